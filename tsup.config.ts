@@ -1,0 +1,29 @@
+import { copyFile } from 'node:fs/promises';
+import { defineConfig, type Options } from 'tsup';
+
+const library: Options = {
+  entry: {
+    index: 'src/index.ts',
+    protocol: 'src/protocol/index.ts',
+    server: 'src/server/index.ts',
+  },
+  target: 'es2022',
+  // Shared chunks give all entries one copy of each class, in CommonJS too.
+  splitting: true,
+  // Makes Rollup write the CommonJS. The default converter turns `?.` into slow helper calls.
+  treeshake: true,
+  removeNodeProtocol: false,
+  // tsup sets the deprecated `baseUrl` itself.
+  dts: { compilerOptions: { ignoreDeprecations: '6.0' } },
+};
+
+export default defineConfig([
+  { ...library, format: 'esm' },
+  {
+    ...library,
+    format: 'cjs',
+    // nanoid is ESM only, which `require` cannot load on every Node 20.
+    noExternal: [/^nanoid/],
+    onSuccess: () => copyFile('node_modules/nanoid/LICENSE', 'dist/nanoid.LICENSE'),
+  },
+]);
