@@ -1,0 +1,142 @@
+import {
+  type CallMessage,
+  demandId,
+  type Id,
+  isMethodName,
+  type NotificationMessage,
+  type Params,
+  PROTOCOL_MEMBERS,
+  type RequestMessage,
+} from './messages.js';
+import { demand, isObject, type Members, quote } from './values.js';
+
+/** A message whose id, if it needs one, may still be missing. */
+export type Draft = [message: CallMessage, isRequest: boolean];
+
+/**
+ * Builds one request or notification. A misuse throws at the call that commits it.
+ *
+ * @example RequestBuilder.request('subtract').id(1).paramsArray(42, 23).build()
+ */
+export class RequestBuilder<Built extends CallMessage = CallMessage> {
+  readonly #method: string;
+  readonly #isRequest: boolean;
+  #id?: Id;
+  #params?: Params;
+  #attributes?: Members;
+
+  private constructor(method: string, isRequest: boolean) {
+    demand(isMethodName(method), 'A method name must be a string that is not blank');
+    this.#method = method;
+    this.#isRequest = isRequest;
+  }
+
+  static request(method: string): RequestBuilder<RequestMessage> {
+    return new RequestBuilder(method, true);
+  }
+
+  static notification(method: string): RequestBuilder<NotificationMessage> {
+    return new RequestBuilder(method, false);
+  }
+
+  id(value: Id): this {
+    this.#demand(this.#isRequest, 'a notification cannot have an id');
+    this.#demand(this.#id === undefined, 'the id is already set');
+    demandId(value);
+    this.#id = value;
+    return this;
+  }
+
+  nullId(): this {
+    return this.id(null);
+  }
+
+  params(value: Params): this {
+    this.#demand(!this.#params, 'params are already set');
+    // A Date, Map or the like is an object that JSON would write as a string, or as nothing.
+    const structured = Array.isArray(value) || {}.toString.call(value) === '[object Object]';
+    this.#demand(structured, 'params must be an array or an object');
+    this.#params = value;
+    return this;
+  }
+
+  paramsArray(...items: unknown[]): this {
+    return this.params(items);
+  }
+
+  /** `configure` fills in the empty object that it is given, or returns another in its place. */
+  paramsObject(configure: (params: Record<string, unknown>) => unknown): this {
+    const params = {};
+    const returned = configure(params);
+    return this.params(isObject(returned) && !Object.keys(params).length ? returned : params);
+  }
+
+  /** Adds a non-standard top-level member. */
+  attribute(name: string, value: unknown): this {
+    this.#demand(isMethodName(name), 'an attribute needs a name');
+    this.#demand(!PROTOCOL_MEMBERS.includes(name), `${name} is a protocol member`);
+    this.#attributes = { ...this.#attributes, [name]: value };
+    return this;
+  }
+
+  build(): Built {
+    this.#demand(!this.#isRequest || this.#id !== undefined, 'a request needs id() or nullId()');
+    return this.draft()[0] as Built;
+  }
+
+  /** @internal */
+  draft(): Draft {
+    const message: Members = { jsonrpc: '2.0' };
+    if (this.#id !== undefined) message.id = this.#id;
+    message.method = this.#method;
+    if (this.#params) message.params = this.#params;
+    const whole = this.#attributes ? { ...message, ...this.#attributes } : message;
+    return [whole as CallMessage, this.#isRequest];
+  }
+
+  #demand(condition: boolean, problem: string): void {
+    if (!condition) throw new TypeError(`Cannot build ${quote(this.#method)}: ${problem}`);
+  }
+}
+
+/**
+ * Builds a batch, in the order that its entries are added.
+ *
+ * @example new BatchBuilder().addRequest('sum', (b) => b.id(1)).addNotification('tick').build()
+ */
+export class BatchBuilder {
+  readonly #entries: RequestBuilder[] = [];
+
+  add(builder: RequestBuilder): this {
+    demand(typeof builder?.draft === 'function', 'add() takes a RequestBuilder');
+    this.#entries.push(builder);
+    return this;
+  }
+
+  addRequest(method: string, customize?: (builder: RequestBuilder) => unknown): this {
+    const builder = RequestBuilder.request(method);
+    customize?.(builder);
+    return this.add(builder);
+  }
+
+  addNotification(method: string, customize?: (builder: RequestBuilder) => unknown): this {
+    const builder = RequestBuilder.notification(method);
+    customize?.(builder);
+    return this.add(builder);
+  }
+
+  build(): CallMessage[] {
+    return this.entries().map((builder) => builder.build());
+  }
+
+  /** @internal */
+  entries(): readonly RequestBuilder[] {
+    demand(this.#entries.length, 'A batch cannot be empty');
+    return this.#entries;
+  }
+}
+
+/** Gives a builder its params, where the caller may have left them out. */
+export function withParams<B extends RequestBuilder>(builder: B, params: unknown): B {
+  return params === undefined ? builder : builder.params(params as Params);
+}

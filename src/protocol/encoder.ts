@@ -1,0 +1,63 @@
+import { type CallMessage, type ErrorObject, toErrorObject, type Version } from './messages.js';
+import { demand, isObject, quote, type Members } from './values.js';
+
+/** Reads and writes JSON text in place of the global `JSON`, say to keep 64-bit integers. */
+export interface Codec {
+  parse(text: string): unknown;
+  stringify(value: unknown): string | undefined;
+}
+
+/**
+ * Writes messages in one version's shapes. Ids come as JSON text, so that they go back as they
+ * came. Each method throws if the codec cannot write the value.
+ */
+export class Encoder {
+  readonly #version: Version;
+  readonly #codec: Codec;
+  readonly #head: string;
+
+  constructor(version: Version, codec: Codec) {
+    demand(
+      typeof codec?.parse === 'function' && typeof codec.stringify === 'function',
+      'codec needs parse and stringify',
+    );
+    this.#version = version;
+    this.#codec = codec;
+    this.#head = version === '2.0' ? '{"jsonrpc":"2.0",' : '{';
+  }
+
+  /** Takes over `message`, which must be fresh from a builder. */
+  call(message: CallMessage): string {
+    if (this.#version !== '2.0') delete message.jsonrpc;
+    if (this.#version === '1.0') {
+      demand(!isObject(message.params), `${quote(message.method)}: version 1.0 takes array params`);
+      message.params ??= [];
+      (message as Members).id ??= null;
+    }
+    try {
+      return this.value(message);
+    } catch (cause) {
+      throw new TypeError(`The params of ${quote(message.method)} cannot be serialised`, { cause });
+    }
+  }
+
+  /** A notification of one of our extensions, from params that are already JSON. */
+  control(method: string, params: string): string {
+    if (this.#version !== '1.0') return `${this.#head}"method":"${method}","params":${params}}`;
+    return `{"method":"${method}","params":${params[0] === '[' ? params : `[${params}]`},"id":null}`;
+  }
+
+  result(id: string, result: unknown): string {
+    const tail = this.#version === '1.0' ? ',"error":null}' : '}';
+    return `${this.#head}"id":${id},"result":${this.value(result)}${tail}`;
+  }
+
+  error(id: string, error: ErrorObject): string {
+    const tail = this.#version === '1.0' ? ',"result":null}' : '}';
+    return `${this.#head}"id":${id},"error":${this.value(toErrorObject(error))}${tail}`;
+  }
+
+  value(value: unknown): string {
+    return this.#codec.stringify(value ?? null) ?? 'null';
+  }
+}

@@ -1,0 +1,76 @@
+import { ErrorCode, ProtocolError, RpcError } from './errors.js';
+
+/** `Infinity` turns a limit off. */
+export interface Limits {
+  /** The largest message taken in. Default 10 MiB; 100 MiB in `connect`. */
+  maxMessageBytes: number;
+  /** Calls in one batch, and messages on the lines of one frame. Default 1,000. */
+  maxBatch: number;
+  /** Levels of arrays and objects in a message, itself included. Default 256. */
+  maxDepth: number;
+  /** Handlers and streams running for the other end. Default 10,000. */
+  maxConcurrent: number;
+  /** Inbound calls a second, which is also the largest burst. Default off. */
+  maxCallsPerSecond: number;
+  /** Bytes waiting to be sent. Default 64 MiB. */
+  maxBufferedBytes: number;
+}
+
+export const MIB = 0x100000;
+
+export const DEFAULT_LIMITS: Limits = {
+  maxMessageBytes: 10 * MIB,
+  maxBatch: 1000,
+  maxDepth: 256,
+  maxConcurrent: 10_000,
+  maxCallsPerSecond: Infinity,
+  maxBufferedBytes: 64 * MIB,
+};
+
+export function overLimit(limit: keyof Limits, limits: Limits): string {
+  return `Over limits.${limit} (${limits[limit]})`;
+}
+
+/** A message is refused for its size or shape. */
+export function limitFault(
+  limit: 'maxMessageBytes' | 'maxBatch' | 'maxDepth',
+  limits: Limits,
+): ProtocolError {
+  return new ProtocolError(limit, overLimit(limit, limits));
+}
+
+/** A sound call is refused for the load, and may be tried again. */
+export function limitError(limit: keyof Limits, limits: Limits, retryAfter?: number): RpcError {
+  return new RpcError(ErrorCode.LimitExceeded, overLimit(limit, limits), { limit, retryAfter });
+}
+
+/** Decides whether one connection may start another call. */
+export class Budget {
+  /** Handlers that have not returned. A cancelled one counts until it does. */
+  running = 0;
+  readonly #limits: Limits;
+  #tokens = Infinity;
+  #filledAt = 0;
+
+  constructor(limits: Limits) {
+    this.#limits = limits;
+  }
+
+  /** Takes one call's share, or returns the refusal. */
+  spend(): RpcError | undefined {
+    const limits = this.#limits;
+    if (this.running >= limits.maxConcurrent) return limitError('maxConcurrent', limits);
+    const rate = limits.maxCallsPerSecond;
+    if (rate === Infinity) return undefined;
+
+    const now = performance.now();
+    const earned = ((now - this.#filledAt) * rate) / 1000;
+    this.#tokens = Math.min(Math.max(rate, 1), this.#tokens + earned);
+    this.#filledAt = now;
+    if (this.#tokens < 1) {
+      return limitError('maxCallsPerSecond', limits, Math.ceil(((1 - this.#tokens) * 1000) / rate));
+    }
+    this.#tokens--;
+    return undefined;
+  }
+}

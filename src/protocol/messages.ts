@@ -1,0 +1,100 @@
+import { demand, isObject } from './values.js';
+
+export type Id = string | number | null;
+
+/** An array for positional params, or an object for named ones. */
+export type Params = object;
+
+/** `'none'` is the shapes of 2.0 without the `jsonrpc` member, as DevTools speaks it. */
+export type Version = '2.0' | '1.0' | 'none';
+
+interface Envelope {
+  /** Absent under the versions `'1.0'` and `'none'`. */
+  jsonrpc?: '2.0';
+  /** Non-standard members are kept. */
+  [attribute: string]: unknown;
+}
+
+export interface NotificationMessage extends Envelope {
+  method: string;
+  params?: Params;
+  id?: undefined;
+}
+
+export interface RequestMessage extends Envelope {
+  method: string;
+  params?: Params;
+  id: Id;
+}
+
+export interface ErrorObject {
+  code: number;
+  message: string;
+  data?: unknown;
+}
+
+export interface SuccessResponse<Result = unknown> extends Envelope {
+  id: Id;
+  result: Result;
+  error?: never;
+}
+
+export interface ErrorResponse extends Envelope {
+  id: Id;
+  error: ErrorObject;
+  result?: never;
+}
+
+export type CallMessage = RequestMessage | NotificationMessage;
+export type ResponseMessage = SuccessResponse | ErrorResponse;
+export type Message = CallMessage | ResponseMessage;
+
+/** Every other top-level member is an attribute. */
+export const PROTOCOL_MEMBERS = ['jsonrpc', 'id', 'method', 'params', 'result', 'error'];
+
+export function isId(value: unknown): value is Id {
+  return typeof value === 'number' || typeof value === 'string' || value === null;
+}
+
+export function isMethodName(value: unknown): value is string {
+  return typeof value === 'string' && value.trim() !== '';
+}
+
+export function isErrorObject(value: unknown): value is ErrorObject {
+  return isObject(value) && Number.isInteger(value.code) && typeof value.message === 'string';
+}
+
+export function demandId(id: unknown): asserts id is Id {
+  demand(
+    Number.isFinite(id) || typeof id === 'string' || id === null,
+    'An id must be a string, a finite number or null',
+  );
+}
+
+/**
+ * A reply that holds a result. `undefined` becomes `null`, since JSON would drop the member.
+ *
+ * @example successResponse(1, 19) // { jsonrpc: '2.0', id: 1, result: 19 }
+ */
+export function successResponse(id: Id, result: unknown): SuccessResponse {
+  demandId(id);
+  demand(typeof result !== 'function' && typeof result !== 'symbol', 'A result must be JSON');
+  return { jsonrpc: '2.0', id, result: result ?? null };
+}
+
+/**
+ * A reply that holds an error.
+ *
+ * @example errorResponse(1, new RpcError(4001, 'No funds'))
+ */
+export function errorResponse(id: Id, error: ErrorObject): ErrorResponse {
+  demandId(id);
+  return { jsonrpc: '2.0', id, error: toErrorObject(error) };
+}
+
+/** Copies the three members that belong on the wire, and so never a stack. */
+export function toErrorObject(error: ErrorObject): ErrorObject {
+  demand(isErrorObject(error), 'An error needs an integer code and a string message');
+  const { code, message, data } = error;
+  return data === undefined ? { code, message } : { code, message, data };
+}

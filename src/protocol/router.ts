@@ -1,0 +1,229 @@
+import { Call, type Reply } from './call.js';
+import { checkParams, checkRequest, checkResponse, type Fault } from './check.js';
+import { classifyEnvelope } from './classify.js';
+import { ErrorCode, ProtocolError, refusalFor, type RpcError } from './errors.js';
+import { CANCEL, DISCOVER, isReserved, PING, STREAM } from './extensions.js';
+import { Budget, limitError, limitFault } from './limits.js';
+import { type CallMessage, type ErrorObject, isMethodName } from './messages.js';
+import type { Registry } from './registry.js';
+import { Runner } from './runner.js';
+import type { ProtocolSettings } from './settings.js';
+import { plainNumber, readFrame, type Source } from './source.js';
+import { isObject, type Members, quote } from './values.js';
+
+/** What a router needs of the peer, HTTP exchange or dispatcher that it works for. */
+export interface Host {
+  readonly peer: unknown;
+  /** Absent where nothing is ever called. */
+  readonly replies?: {
+    expects(id: unknown): boolean;
+    receive(response: Members, fault: Fault): void;
+  };
+  /** Absent where frames cannot flow both ways. */
+  readonly streams?: {
+    accept(call: Call, window: number): void;
+    /** Returns whether the notification is one of the streams' own. */
+    receive(method: string, params: unknown[], id: string, tooDeep: Fault): boolean;
+  };
+  /** Our own code failed. */
+  readonly onError: (error: unknown) => void;
+  /** The other end broke a rule. */
+  onFault(fault: ProtocolError): void;
+  /** A notification came past a limit, and no reply can say so. */
+  onOverload(refusal: RpcError): void;
+}
+
+const ownId = (message: Members): unknown => message.id;
+
+/** The request that a cancel or a stream's frame is about: `{ id }`, `[{ id }]` or `[id, …]`. */
+function subjectId({ params }: Members): unknown {
+  const subject: unknown = Array.isArray(params) ? params[0] : params;
+  return isObject(subject) && 'id' in subject ? subject.id : subject;
+}
+
+/**
+ * The one path from a frame's text to handlers and pending calls: parse, classify, check, hand on.
+ * Never throws, whatever the text.
+ */
+export class Router {
+  readonly runner: Runner;
+  /** While set, new requests get this error. */
+  refusal?: ErrorObject;
+  readonly #settings: ProtocolSettings;
+  readonly #host: Host;
+  readonly #budget: Budget;
+
+  constructor(
+    settings: ProtocolSettings,
+    registry: Registry,
+    host: Host,
+    budget = new Budget(settings.limits),
+  ) {
+    this.#settings = settings;
+    this.#host = host;
+    this.#budget = budget;
+    this.runner = new Runner(registry, settings.encoder, budget, host.onError);
+  }
+
+  /** Calls `reply` once for each message or batch in the frame. */
+  receive(text: string, reply: Reply): void {
+    for (const source of this.#read(text, reply)) this.#route(source, reply);
+  }
+
+  /** Resolves to all that the frame is owed, in one text. */
+  answer(text: string): Promise<string | undefined> {
+    return new Promise((resolve) => {
+      const sources = this.#read(text, resolve);
+      const slot = this.#gather(sources.length, (texts) => texts.join('\n'), resolve);
+      sources.forEach((source, index) => this.#route(source, slot(index)));
+    });
+  }
+
+  /** The reply to a message that broke a rule. */
+  refuse(fault: ProtocolError, id = 'null'): string {
+    this.#host.onFault(fault);
+    return this.#settings.encoder.error(id, refusalFor(fault));
+  }
+
+  #read(text: string, reply: Reply): Source[] {
+    try {
+      return readFrame(text, this.#settings.codec, this.#settings.limits);
+    } catch (fault) {
+      reply(this.refuse(fault as ProtocolError));
+      return [];
+    }
+  }
+
+  #route(source: Source, reply: Reply): void {
+    const kind = classifyEnvelope(source.value);
+    if (kind === 'batch') return this.#routeBatch(source, reply);
+    if (kind === 'response' || (kind === 'invalid' && this.#isEmptyReply(source.value))) {
+      this.#settle(source.value as Members, source, 0);
+      return reply();
+    }
+    this.#serve(source.value, source, 0, reply);
+  }
+
+  #routeBatch(source: Source, reply: Reply): void {
+    const entries = source.value as Members[];
+    const { limits } = this.#settings;
+    const calls: number[] = [];
+    const anonymous: number[] = [];
+    entries.forEach((entry, index) => {
+      if (classifyEnvelope(entry) !== 'response' && !this.#isEmptyReply(entry)) {
+        if (calls.length <= limits.maxBatch) calls.push(index);
+      } else if (entry.id == null) anonymous.push(index);
+      else this.#settle(entry, source, index);
+    });
+    // An error with no id can only be about what the other replies have left pending.
+    for (const index of anonymous) this.#settle(entries[index]!, source, index);
+
+    if (!calls.length) return reply();
+    if (calls.length > limits.maxBatch) return reply(this.refuse(limitFault('maxBatch', limits)));
+    const slot = this.#gather(calls.length, (texts) => `[${texts.join()}]`, reply);
+    calls.forEach((index, place) => this.#serve(entries[index], source, index, slot(place)));
+  }
+
+  /** Collects `count` answers in their places, and replies with those that have a text. */
+  #gather(count: number, join: (texts: string[]) => string, reply: Reply): (at: number) => Reply {
+    const { encoder, limits } = this.#settings;
+    const texts: (string | undefined)[] = [];
+    let size = 0;
+    return (place) => (text, id) => {
+      // A small batch can ask for more than memory holds.
+      if (text && id && size > limits.maxBufferedBytes) {
+        text = encoder.error(id, limitError('maxBufferedBytes', limits));
+      }
+      texts[place] = text;
+      size += text?.length ?? 0;
+      if (--count === 0) reply(size ? join(texts.filter((text) => text !== undefined)) : undefined);
+    };
+  }
+
+  /** Some servers drop `result` when there is none, which leaves only the id to go by. */
+  #isEmptyReply(value: unknown): boolean {
+    return isObject(value) && value.method === undefined && !!this.#host.replies?.expects(value.id);
+  }
+
+  #settle(message: Members, source: Source, index: number): void {
+    const { request, response, version } = this.#settings;
+    const { replies } = this.#host;
+    const mayBeRequest = message.method !== undefined && !replies?.expects(message.id);
+    if (mayBeRequest && request.rejectResponseFields) {
+      return this.#host.onFault(checkRequest(message, request, version)!);
+    }
+    const fault = source.check('response', message, index, response);
+    replies?.receive(message, fault ?? checkResponse(message, response));
+  }
+
+  #serve(value: unknown, source: Source, index: number, reply: Reply): void {
+    if (this.runner.ended) return reply();
+    const { request, version } = this.#settings;
+    const message = value as CallMessage;
+    let id: string | undefined;
+    if (isObject(value) && value.id !== undefined) {
+      if (version === '1.0' && value.id === null) value.id = undefined;
+      else id = source.spellId(value, index, ownId);
+    }
+
+    const fault =
+      source.check('request', value, index, request) ?? checkRequest(value, request, version);
+    // Cancels and credits have no id, and must get through a rule that asks for one.
+    if (!fault || fault.rule === 'requireIdMember' || fault.rule === 'maxDepth') {
+      const control = !id && isMethodName(message?.method) && isReserved(message.method);
+      if (control && this.#control(message, source.spellId(message, index, subjectId), fault)) {
+        return reply();
+      }
+    }
+    if (fault) return reply(this.refuse(fault, id));
+    if (isReserved(message.method)) this.#serveReserved(message, id, reply);
+    else this.#start(message, id, reply);
+  }
+
+  /** Notifications that steer other calls. They pass no middleware and count against no limit. */
+  #control({ method, params }: CallMessage, subject: string, fault: Fault): boolean {
+    if (method === CANCEL) {
+      this.runner.cancel(subject);
+      return true;
+    }
+    const tooDeep = fault?.rule === 'maxDepth' ? fault : undefined;
+    return Array.isArray(params) && !!this.#host.streams?.receive(method, params, subject, tooDeep);
+  }
+
+  #serveReserved(message: CallMessage, id: string | undefined, reply: Reply): void {
+    const { method } = message;
+    if (method === DISCOVER || method === CANCEL) return this.#start(message, id, reply);
+    if (method === PING) return reply(id && this.#settings.encoder.result(id, 'pong'));
+    if (method === STREAM && id) return this.#serveStream(message, id, reply);
+    reply(this.refuse(new ProtocolError('reserved', `${quote(method)} is reserved`), id));
+  }
+
+  /** Unwraps the call inside, so that middleware and handlers see its real name. */
+  #serveStream(message: CallMessage, id: string, reply: Reply): void {
+    const { request, version } = this.#settings;
+    const { streams } = this.#host;
+    const [method, params, credit] = Array.isArray(message.params)
+      ? (message.params as unknown[])
+      : [];
+    const window = plainNumber(credit) as number;
+    let fault = checkParams(params ?? undefined, request, version);
+    if (!streams) fault = new ProtocolError('stream', 'Streams need a WebSocket');
+    else if (!isMethodName(method) || !Number.isInteger(window) || window < 1) {
+      const usage = `${STREAM} takes [method, params, window]`;
+      fault = new ProtocolError('stream', usage, ErrorCode.InvalidParams);
+    }
+    if (fault) return reply(this.refuse(fault, id));
+    this.#start({ ...message, method, params } as CallMessage, id, reply, window);
+  }
+
+  #start(message: CallMessage, id: string | undefined, reply: Reply, window?: number): void {
+    const host = this.#host;
+    const call = new Call(message, id, id ? reply : undefined, host.peer, this.runner);
+    if (window) host.streams!.accept(call, window);
+    const refusal = (id && this.refusal) || this.#budget.spend();
+    if (!refusal) this.runner.run(call);
+    else if (id) call.answer(this.#settings.encoder.error(id, refusal));
+    else host.onOverload(refusal as RpcError);
+    if (!id) reply();
+  }
+}
