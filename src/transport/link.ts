@@ -1,0 +1,56 @@
+/** WebSocket close codes that wirepeer sends or acts on. */
+export const NORMAL = 1000;
+export const GOING_AWAY = 1001;
+/** Never sent: it stands for a connection that ended with no close frame. */
+export const CUT = 1006;
+export const POLICY_VIOLATION = 1008;
+export const TOO_LARGE = 1009;
+export const OVERLOADED = 1013;
+
+/** Browsers may send only 1000 and 3000-4999, so there 1009 goes out as 4009, and so on. */
+export const BROWSER_OFFSET = 3000;
+
+/** How a connection ended. */
+export interface Closure {
+  code: number;
+  reason: string;
+  /** The HTTP status that refused the upgrade, where the socket tells it. */
+  status?: number;
+  cause?: unknown;
+}
+
+/** What a peer talks through: one socket, or one logical socket over a series of real ones. */
+export interface Link {
+  /** Starts the events. `onOpen` comes before this returns if the link is open already. */
+  attach(listener: LinkListener): void;
+  /** Only while connected. Never throws: a failed write ends the connection. */
+  send(text: string): void;
+  /** Bytes that `send` took and that have not left. */
+  readonly buffered: number;
+  /** Writes now what would be written at the end of the tick. */
+  flush(): void;
+  /** Ends this connection over a fault. The listener hears of it, and a client may dial again. */
+  fail(closure: Closure): void;
+  /** Ends the link for good, with no more events. Resolves when its socket is gone. */
+  close(code: number, reason: string): Promise<void>;
+  /** Asked before more is queued for a link that is down. */
+  admits?(queuedBytes: number): boolean;
+}
+
+/** Hears one socket. */
+export interface SocketListener {
+  onOpen(resumed: boolean): void;
+  onText(text: string): void;
+  /** The last event. */
+  onClose(closure: Closure): void;
+}
+
+/** Hears a link that may outlive its sockets. */
+export interface LinkListener extends SocketListener {
+  /** A fresh connection carries frames, but is not open until the client has logged in. */
+  onConnect(): void;
+  /** The socket is gone and another is expected. Until `onReset`, nothing is lost. */
+  onInterrupt(closure: Closure, retry?: { attempt: number; delay: number }): void;
+  /** The other end has forgotten us: what was in flight is lost, and the next open is fresh. */
+  onReset(closure: Closure): void;
+}

@@ -1,0 +1,220 @@
+import { refusalFor } from '../protocol/errors.js';
+import { limitFault } from '../protocol/limits.js';
+import type { ProtocolSettings } from '../protocol/settings.js';
+import { byteLength, decodeText, exceeds } from '../protocol/text.js';
+import { demand } from '../protocol/values.js';
+import { Coalescer } from './coalescer.js';
+import {
+  BROWSER_OFFSET,
+  type Closure,
+  CUT,
+  type Link,
+  type SocketListener,
+  TOO_LARGE,
+} from './link.js';
+import {
+  CLOSED,
+  CONNECTING,
+  isNodeSocket,
+  type NodeSocket,
+  OPEN,
+  type Socket,
+  type SocketEvent,
+} from './socket.js';
+import { after, type Cancel } from './timers.js';
+
+/** How long the other end has to answer our close frame. */
+const CLOSE_GRACE = 2000;
+/** How many of those periods we wait while there is still data to flush. */
+const FLUSH_PERIODS = 15;
+const MAX_REASON_BYTES = 123;
+
+const EVENTS = ['open', 'message', 'close', 'error'] as const;
+
+/** A link over one real socket: decodes its frames, and ends exactly once however it fails. */
+export class SocketLink implements Link {
+  readonly #socket: Socket;
+  readonly #node: NodeSocket | undefined;
+  readonly #settings: ProtocolSettings;
+  /** Gone once the link has ended. The socket may take a while longer. */
+  #listener?: SocketListener;
+  #coalescer?: Coalescer;
+  #received = 0;
+  #gone?: Promise<void>;
+  #onGone?: () => void;
+  #stopWaiting?: Cancel;
+
+  constructor(socket: Socket, settings: ProtocolSettings) {
+    demand(
+      typeof socket?.send === 'function' && typeof socket.addEventListener === 'function',
+      'A Peer needs a WebSocket; to dial a URL, use connect()',
+    );
+    this.#socket = socket;
+    this.#node = isNodeSocket(socket) ? socket : undefined;
+    this.#settings = settings;
+  }
+
+  get buffered(): number {
+    return this.#socket.bufferedAmount ?? 0;
+  }
+
+  /** Changes whenever something arrives: under `ws`, even part of a long message. */
+  get activity(): number {
+    return this.#received + (this.#node?._socket?.bytesRead ?? 0);
+  }
+
+  attach(listener: SocketListener): void {
+    const socket = this.#socket;
+    this.#listener = listener;
+    socket.binaryType = this.#node ? 'nodebuffer' : 'arraybuffer';
+    this.#listen(true);
+    if (socket.readyState === OPEN) this.#opened();
+    else if (socket.readyState === CLOSED) {
+      queueMicrotask(() => this.#closed(CUT, 'The socket was already closed'));
+    }
+  }
+
+  send(text: string): void {
+    try {
+      this.#coalescer?.hold();
+      this.#socket.send(text);
+    } catch (cause) {
+      this.cut({ code: CUT, reason: 'A write failed', cause });
+    }
+  }
+
+  flush(): void {
+    this.#coalescer?.flush();
+  }
+
+  fail(closure: Closure): void {
+    const listener = this.#listener;
+    void this.close(closure.code, closure.reason);
+    listener?.onClose(closure);
+  }
+
+  /** Drops a socket that may be half open, without waiting for anything from it. */
+  cut(closure: Closure): void {
+    const listener = this.#listener;
+    this.#listener = undefined;
+    this.#drop();
+    listener?.onClose(closure);
+  }
+
+  close(code: number, reason: string): Promise<void> {
+    this.#listener = undefined;
+    if (this.#gone) return this.#gone;
+    this.#gone = new Promise((resolve) => (this.#onGone = resolve));
+    this.flush();
+    this.#awaitClose(FLUSH_PERIODS);
+    this.#sendClose(code, reason);
+    return this.#gone;
+  }
+
+  /** The socket is gone, or left to itself. */
+  protected release(): void {
+    this.#listen(false);
+    this.#stopWaiting?.();
+    this.#gone ??= Promise.resolve();
+    this.#onGone?.();
+  }
+
+  #listen(on: boolean): void {
+    for (const type of EVENTS) {
+      // The emitter of `ws` saves an event object for each message.
+      if (this.#node) this.#node[on ? 'on' : 'off'](type, this.#nodeListeners[type]);
+      else this.#socket[on ? 'addEventListener' : 'removeEventListener'](type, this.#onEvent);
+    }
+  }
+
+  readonly #nodeListeners = {
+    open: (): void => this.#opened(),
+    message: (data: Uint8Array, binary: boolean): void => this.#message(data, !binary),
+    close: (code: number, reason?: string): void => this.#closed(code, reason?.toString()),
+    error: (error: unknown): void => this.#errored(error),
+  };
+
+  readonly #onEvent = (event: SocketEvent): void => {
+    if (event.type === 'message') this.#message(event.data as string | ArrayBuffer, false);
+    else if (event.type === 'close') this.#closed(event.code, event.reason);
+    else if (event.type === 'error') this.#errored(event.error);
+    else this.#opened();
+  };
+
+  #opened(): void {
+    const tcp = this.#node?._socket;
+    if (tcp?.cork) this.#coalescer = new Coalescer(tcp);
+    this.#listener?.onOpen(false);
+  }
+
+  /** `checked` says that `data` is a Buffer in which `ws` has found only UTF-8. */
+  #message(data: string | ArrayBuffer | Uint8Array, checked: boolean): void {
+    if (!this.#listener) return;
+    this.#received++;
+    const { limits, encoder } = this.#settings;
+    if (exceeds(data, limits.maxMessageBytes)) {
+      const cause = limitFault('maxMessageBytes', limits);
+      this.send(encoder.error('null', refusalFor(cause)));
+      return this.fail({ code: TOO_LARGE, reason: cause.message, cause });
+    }
+    const text =
+      typeof data === 'string' || checked ? (data as string).toString() : decodeText(data);
+    this.#listener.onText(text);
+  }
+
+  /** Some sockets never follow an error with a close event, so an error is the end. */
+  #errored(cause: unknown): void {
+    const { code = '', message = 'The connection failed' } = Object(cause) as Record<
+      string,
+      string
+    >;
+    // Here `ws` refused what it was sent, and has said so in a close frame.
+    if (/^WS_ERR.*LENGTH$/.test(code)) {
+      const cause = limitFault('maxMessageBytes', this.#settings.limits);
+      return this.fail({ code: TOO_LARGE, reason: cause.message, cause });
+    }
+    if (/^WS_ERR/.test(code)) return this.fail({ code: 1002, reason: message, cause });
+    const status = Number(/server response: (\d+)/.exec(message)?.[1]) || undefined;
+    this.cut({ code: CUT, reason: message || code, status, cause });
+  }
+
+  #closed(code = CUT, reason = ''): void {
+    const listener = this.#listener;
+    this.#listener = undefined;
+    this.release();
+    listener?.onClose({ code, reason });
+  }
+
+  #awaitClose(periods: number): void {
+    const flushing = this.buffered > 0 && periods > 1;
+    this.#stopWaiting = after(CLOSE_GRACE, () =>
+      flushing ? this.#awaitClose(periods - 1) : this.#drop(),
+    );
+  }
+
+  #sendClose(code: number, reason: string): void {
+    const characters = [...reason.slice(0, MAX_REASON_BYTES)];
+    while (byteLength(characters.join('')) > MAX_REASON_BYTES) characters.pop();
+    const connecting = this.#socket.readyState === CONNECTING;
+    for (const candidate of [code, code + BROWSER_OFFSET]) {
+      try {
+        this.#socket.close(candidate, characters.join(''));
+        break;
+      } catch {
+        // Not a code that this socket may send.
+      }
+    }
+    if (connecting && !this.#node) this.release();
+  }
+
+  #drop(): void {
+    if (this.#node) {
+      // Our listeners stay until the close event: `ws` throws an error that nobody hears.
+      this.#gone ??= new Promise((resolve) => (this.#onGone = resolve));
+      this.#node.terminate();
+    } else {
+      this.release();
+      this.#sendClose(CUT + BROWSER_OFFSET, '');
+    }
+  }
+}

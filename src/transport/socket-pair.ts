@@ -1,0 +1,76 @@
+import { byteLength } from '../protocol/text.js';
+import {
+  CLOSED,
+  CLOSING,
+  OPEN,
+  type Socket,
+  type SocketEvent,
+  type SocketEventType,
+} from './socket.js';
+
+type Listener = (event: SocketEvent) => void;
+
+class MemorySocket implements Socket {
+  readyState = OPEN;
+  bufferedAmount = 0;
+  other!: MemorySocket;
+  #listeners: [type: SocketEventType, listener: Listener][] = [];
+  #inbox: SocketEvent[] = [];
+
+  send(data: string): void {
+    if (this.readyState !== OPEN) return;
+    this.bufferedAmount += sizeOf(data);
+    this.other.#post({ type: 'message', data });
+  }
+
+  close(code = 1005, reason = ''): void {
+    if (this.readyState !== OPEN) return;
+    for (const end of [this.other, this]) {
+      end.readyState = CLOSING;
+      end.#post({ type: 'close', code, reason });
+    }
+  }
+
+  addEventListener(type: SocketEventType, listener: Listener): void {
+    this.#listeners = [...this.#listeners, [type, listener]];
+    queueMicrotask(() => this.#deliver());
+  }
+
+  removeEventListener(type: SocketEventType, listener: Listener): void {
+    this.#listeners = this.#listeners.filter((entry) => entry[0] !== type || entry[1] !== listener);
+  }
+
+  #post(event: SocketEvent): void {
+    if (this.#inbox.push(event) === 1) queueMicrotask(() => this.#deliver());
+  }
+
+  /** Events wait for the first listener, so the two ends need not be adopted in one tick. */
+  #deliver(): void {
+    if (this.#listeners.length === 0) return;
+    for (const event of this.#inbox.splice(0)) {
+      if (event.type === 'close') this.readyState = CLOSED;
+      else this.other.bufferedAmount -= sizeOf(event.data);
+      for (const [type, listener] of this.#listeners) if (type === event.type) listener(event);
+    }
+  }
+}
+
+function sizeOf(data: unknown): number {
+  return typeof data === 'string' ? byteLength(data) : (data as ArrayBuffer).byteLength;
+}
+
+/**
+ * Two open, linked in-memory sockets. They deliver in microtasks, so they work under fake timers.
+ *
+ * @example
+ * const [left, right] = socketPair();
+ * new Peer(left, { methods: { add: ([a, b]) => a + b } });
+ * await new Peer(right).request('add', [1, 2]);
+ */
+export function socketPair(): [Socket, Socket] {
+  const left = new MemorySocket();
+  const right = new MemorySocket();
+  left.other = right;
+  right.other = left;
+  return [left, right];
+}

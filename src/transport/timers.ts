@@ -1,0 +1,15 @@
+/** The longest delay that `setTimeout` takes. Given more, it fires at once. */
+export const MAX_DELAY = 0x7fffffff;
+
+export type Cancel = () => void;
+
+/** A `setTimeout` for any delay, `Infinity` included. */
+export function after(delay: number, action: () => void): Cancel {
+  let timer: ReturnType<typeof setTimeout> | undefined;
+  const wait = (left: number): void => {
+    if (left <= MAX_DELAY) timer = setTimeout(action, left);
+    else if (left < Infinity) timer = setTimeout(wait, MAX_DELAY, left - MAX_DELAY);
+  };
+  wait(delay);
+  return () => clearTimeout(timer);
+}
