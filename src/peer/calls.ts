@@ -1,0 +1,261 @@
+import { RequestBuilder } from '../protocol/builders.js';
+import type { Fault } from '../protocol/check.js';
+import { ProtocolError } from '../protocol/errors.js';
+import { CANCEL, PING } from '../protocol/extensions.js';
+import { type CallMessage, demandId, type Id } from '../protocol/messages.js';
+import { demand, demandPositive, type Members } from '../protocol/values.js';
+import type { Closure } from '../transport/link.js';
+import { after, type Cancel } from '../transport/timers.js';
+import { onAbort } from './abort.js';
+import { Deadlines } from './deadlines.js';
+import { ConnectionClosedError, receivedError, TimeoutError } from './errors.js';
+import type { CallOptions, PeerSettings } from './options.js';
+import type { Lane, Outbox, Parcel } from './outbox.js';
+
+/** A request of ours that has no outcome yet. */
+export interface Pending {
+  readonly id: Id;
+  /** The name that errors give. */
+  readonly method: string;
+  /** Shared by the requests of a batch. */
+  readonly parcel: Parcel & { batch?: { answered: boolean } };
+  readonly resolve: (result: unknown) => void;
+  readonly reject: (reason: unknown) => void;
+  /** Finite only under the default timeout. */
+  deadline: number;
+  stopTimer: Cancel | undefined;
+  stopWatching: Cancel | undefined;
+}
+
+/** Some servers take no id beyond int32. */
+const MAX_ID = 0x7fffffff;
+/** How many given-up ids are remembered, so that their late replies are not called faults. */
+const MAX_UNWANTED = 0x4000;
+
+/** The table of our own requests: gives each an id, and settles it exactly once. */
+export class Calls {
+  readonly #settings: PeerSettings;
+  readonly #outbox: Outbox;
+  readonly #onFault: (fault: ProtocolError) => void;
+  readonly #pending = new Map<unknown, Pending>();
+  readonly #deadlines: Deadlines<Pending>;
+  #unwanted?: Set<unknown>;
+  #lastId = 0;
+
+  constructor(settings: PeerSettings, outbox: Outbox, onFault: (fault: ProtocolError) => void) {
+    this.#settings = settings;
+    this.#outbox = outbox;
+    this.#onFault = onFault;
+    this.#deadlines = new Deadlines(
+      () => this.#pending.values(),
+      (call) => this.#expire(call, settings.timeout),
+    );
+  }
+
+  get size(): number {
+    return this.#pending.size;
+  }
+
+  /** Sends one request. Throws if it cannot be made; any later outcome goes to the callbacks. */
+  start(
+    message: CallMessage,
+    options: CallOptions & { id?: Id },
+    lane: Lane,
+    resolve: Pending['resolve'],
+    reject: Pending['reject'],
+    method: string = message.method,
+  ): Pending {
+    checkOptions(options);
+    const id = this.#identify(message, options.id);
+    const text = this.#settings.encoder.call(message);
+    const call = this.#add(id, method, { lane, sent: false }, options, resolve, reject);
+    if (!this.#outbox.post(text, lane, call.parcel)) this.#lose(call, this.#outbox.refusal);
+    return call;
+  }
+
+  /**
+   * Sends one frame for all the entries. Rejects if the batch gets no answer at all; else each
+   * request has an outcome of its own.
+   */
+  async batch(
+    builders: readonly RequestBuilder[],
+    options: CallOptions,
+    lane: Lane,
+  ): Promise<PromiseSettledResult<unknown>[]> {
+    checkOptions(options);
+    const drafts = builders.map((builder) => builder.draft());
+    const requests = drafts.filter(([, isRequest]) => isRequest).map(([message]) => message);
+    const taken = new Set<unknown>(requests.map(({ id }) => id));
+    const ids = new Set(requests.map((message) => this.#identify(message, undefined, taken)));
+    demand(ids.size === requests.length, 'The requests of a batch need distinct ids');
+    const text = `[${drafts.map(([message]) => this.#settings.encoder.call(message)).join()}]`;
+
+    const parcel = { lane, sent: false, batch: { answered: false } };
+    const outcomes = requests.map(
+      ({ id, method }) =>
+        new Promise((resolve, reject) => this.#add(id!, method, parcel, options, resolve, reject)),
+    );
+    if (!this.#outbox.post(text, lane, parcel)) {
+      const { refusal } = this.#outbox;
+      if (!requests.length) throw new ConnectionClosedError(refusal);
+      for (const id of ids) this.#lose(this.#pending.get(id), refusal);
+    }
+    const settled = await Promise.allSettled(outcomes);
+    if (settled[0]?.status === 'rejected' && !parcel.batch.answered) throw settled[0].reason;
+    return settled;
+  }
+
+  /** Sends `rpc.ping`. Any frame back proves life, so nothing waits for the reply itself. */
+  probe(): void {
+    const [message] = RequestBuilder.request(PING).draft();
+    this.#expectLate(this.#identify(message));
+    this.#outbox.post(this.#settings.encoder.call(message), 'session');
+  }
+
+  /** Whether a request with this id is on the wire. */
+  expects(id: unknown): boolean {
+    return this.#find(id) !== undefined;
+  }
+
+  receive({ id, result, error }: Members, fault: Fault): void {
+    const call = this.#find(id);
+    if (call) {
+      this.#remove(call);
+      if (call.parcel.batch) call.parcel.batch.answered = true;
+      if (fault || error != null) call.reject(fault ?? receivedError(error));
+      else call.resolve(result === undefined ? null : result);
+    } else if (id == null && error != null) {
+      const cause = receivedError(error);
+      if (this.#rejectLoneBatch(cause)) return;
+      fault ??= new ProtocolError('unknownId', 'An error names no call', undefined, { cause });
+    } else if (!this.#unwanted?.delete(id) && !this.#unwanted?.delete(asNumber(id))) {
+      fault ??= new ProtocolError('unknownId', 'A reply matches no pending call');
+    }
+    if (fault) this.#onFault(fault);
+  }
+
+  /** Stops the clock of a call that will take as long as it takes. */
+  untime(call: Pending): void {
+    call.deadline = Infinity;
+    call.stopTimer?.();
+  }
+
+  /** Rejects a call at once. It is cancelled if it has left, and never leaves if it has not. */
+  abandon(call: Pending, reason: unknown): void {
+    if (!this.#remove(call)) return;
+    call.reject(reason);
+    if (!call.parcel.sent) return this.#outbox.withdraw(call.parcel);
+    this.#expectLate(call.id);
+    const params = JSON.stringify({ id: call.id });
+    this.#outbox.post(this.#settings.encoder.control(CANCEL, params), 'session');
+  }
+
+  /** Rejects the calls that belonged to a lost connection. Queued ones wait for the next. */
+  reset(closure: Closure): void {
+    this.#unwanted = undefined;
+    for (const call of this.#pending.values()) {
+      if (call.parcel.sent || call.parcel.lane === 'session') this.#lose(call, closure);
+    }
+  }
+
+  close(closure: Closure): void {
+    for (const call of this.#pending.values()) this.#lose(call, closure);
+    this.#deadlines.stop();
+  }
+
+  /** Gives the message its id, unless it has one. `taken` holds the ids of its batch. */
+  #identify(message: CallMessage, chosen?: Id, taken?: Set<unknown>): Id {
+    demand(message.id === undefined || chosen === undefined, 'The request already has an id');
+    let id = chosen === undefined ? message.id : chosen;
+    if (id === undefined) id = this.#settings.generateId?.() ?? this.#count(taken);
+    demandId(id);
+    demand(id !== null || this.#settings.version !== '1.0', 'In 1.0 a null id is a notification');
+    if (this.#pending.has(id)) throw new TypeError(`The id ${id} is already pending`);
+    return (message.id = id);
+  }
+
+  #count(taken?: Set<unknown>): number {
+    do this.#lastId = (this.#lastId % MAX_ID) + 1;
+    while (this.#pending.has(this.#lastId) || taken?.has(this.#lastId));
+    return this.#lastId;
+  }
+
+  #add(
+    id: Id,
+    method: string,
+    parcel: Pending['parcel'],
+    { timeout = this.#settings.timeout, signal }: CallOptions,
+    resolve: Pending['resolve'],
+    reject: Pending['reject'],
+  ): Pending {
+    const call: Pending = {
+      id,
+      method,
+      parcel,
+      resolve,
+      reject,
+      deadline: Infinity,
+      stopTimer: undefined,
+      stopWatching: undefined,
+    };
+    this.#pending.set(id, call);
+    // While the link is down the call may be refused for good, which must leave no timer behind.
+    if (timeout !== this.#settings.timeout || this.#outbox.closure) {
+      call.stopTimer = after(timeout, () => this.#expire(call, timeout));
+    } else if (timeout < Infinity) call.deadline = this.#deadlines.add(timeout);
+    if (signal) call.stopWatching = onAbort(signal, () => this.abandon(call, signal.reason));
+    return call;
+  }
+
+  #remove(call: Pending): boolean {
+    if (this.#pending.get(call.id) !== call) return false;
+    this.#pending.delete(call.id);
+    call.stopTimer?.();
+    call.stopWatching?.();
+    if (this.#pending.size === 0) this.#deadlines.idle();
+    return true;
+  }
+
+  #find(id: unknown): Pending | undefined {
+    const call = this.#pending.get(id) ?? this.#pending.get(asNumber(id));
+    return call?.parcel.sent ? call : undefined;
+  }
+
+  #expire(call: Pending, timeout: number): void {
+    const { closure } = this.#outbox;
+    const cause = closure && new ConnectionClosedError(closure, call.parcel.sent);
+    this.abandon(call, new TimeoutError(call.method, timeout, cause));
+  }
+
+  #lose(call: Pending | undefined, closure: Closure): void {
+    if (!call || !this.#remove(call)) return;
+    call.reject(new ConnectionClosedError(closure, call.parcel.sent, call.method));
+  }
+
+  #expectLate(id: Id): void {
+    const unwanted = (this.#unwanted ??= new Set());
+    if (unwanted.size === MAX_UNWANTED) unwanted.clear();
+    unwanted.add(id);
+  }
+
+  /** An error with no id can be pinned on a batch only when nothing else is pending. */
+  #rejectLoneBatch(error: Error): boolean {
+    const [first] = this.#pending.values();
+    if (!first?.parcel.batch || !first.parcel.sent) return false;
+    for (const { parcel } of this.#pending.values()) if (parcel !== first.parcel) return false;
+    for (const call of this.#pending.values()) if (this.#remove(call)) call.reject(error);
+    return true;
+  }
+}
+
+export function checkOptions({ timeout, signal }: CallOptions): void {
+  if (timeout !== undefined) demandPositive(timeout, 'timeout');
+  if (signal === undefined) return;
+  demand(typeof signal?.addEventListener === 'function', 'signal must be an AbortSignal');
+  if (signal.aborted) throw signal.reason;
+}
+
+/** Some servers echo a numeric id as a string. */
+function asNumber(id: unknown): number | undefined {
+  return typeof id === 'string' && `${+id}` === id ? +id : undefined;
+}

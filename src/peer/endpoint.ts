@@ -1,0 +1,181 @@
+import { type RequestBuilder, withParams } from '../protocol/builders.js';
+import { ProtocolError, type RpcError } from '../protocol/errors.js';
+import type { Budget } from '../protocol/limits.js';
+import { Registry } from '../protocol/registry.js';
+import { type Host, Router } from '../protocol/router.js';
+import { conform, demandSchema, summarize } from '../protocol/schema.js';
+import { quote } from '../protocol/values.js';
+import { type Closure, type Link, type LinkListener, OVERLOADED } from '../transport/link.js';
+import { Calls, checkOptions } from './calls.js';
+import { Deferred } from './deferred.js';
+import { ConnectionClosedError } from './errors.js';
+import { Events } from './events.js';
+import type { PeerSettings, RequestOptions } from './options.js';
+import { type Lane, Outbox } from './outbox.js';
+
+export type PeerState = 'connecting' | 'open' | 'reconnecting' | 'closed';
+
+export interface PeerEvents {
+  /** `resumed` says that the connection carries on from the last one with nothing lost. */
+  open: { resumed: boolean };
+  /** The next attempt comes in `delay` ms. Emitted by clients. */
+  reconnecting: { attempt: number; delay: number; cause: ConnectionClosedError };
+  /** Once, and final. */
+  close: { code: number; reason: string };
+  /** Our own handler or listener failed. Logged if nobody listens. */
+  error: Error;
+  /** The other end broke a rule. */
+  protocolError: ProtocolError;
+  frame: { direction: 'in' | 'out'; text: string };
+}
+
+/** What a server adds to the peers that it makes. */
+export interface Owner {
+  /** Takes the errors for which the peer has no listener. */
+  readonly report: (error: unknown) => void;
+  onClosed?(endpoint: Endpoint): void;
+  /** Shared by peers that count as one connection. */
+  readonly budget?: Budget;
+}
+
+/** The working side of a `Peer`: joins a link to the parts, and takes them through its states. */
+export class Endpoint implements LinkListener, Host {
+  /** The front that handlers see. */
+  peer: unknown;
+  id?: string;
+  data: unknown;
+  state: PeerState = 'connecting';
+  /** Replaced with each fresh connection, so that the old one's handlers cannot reply on it. */
+  router: Router;
+  readonly events: Events<PeerEvents>;
+  readonly registry: Registry;
+  readonly outbox: Outbox;
+  readonly replies: Calls;
+  readonly onError: (error: unknown) => void;
+  readonly #link: Link;
+  readonly #settings: PeerSettings;
+  readonly #owner: Owner | undefined;
+  #opening?: Deferred;
+
+  constructor(link: Link, settings: PeerSettings, data: unknown, owner?: Owner) {
+    this.#link = link;
+    this.#settings = settings;
+    this.#owner = owner;
+    this.data = data;
+    this.events = new Events(owner?.report);
+    this.onError = this.events.report;
+    this.registry = new Registry(settings, this.onError);
+    this.outbox = new Outbox(link, settings.limits, (text) => this.#trace('out', text));
+    this.replies = new Calls(settings, this.outbox, (fault) => this.onFault(fault));
+    this.router = new Router(settings, this.registry, this, owner?.budget);
+  }
+
+  start(peer: unknown): void {
+    this.peer = peer;
+    this.#link.attach(this);
+  }
+
+  /** Sends what a builder holds. A notification resolves once it is posted. */
+  call(builder: RequestBuilder, options: RequestOptions, lane: Lane): Promise<unknown> {
+    const { result } = options;
+    const [message, isRequest] = builder.draft();
+    demandSchema(result, 'result');
+    const reply = new Promise((resolve, reject) => {
+      if (isRequest) return void this.replies.start(message, options, lane, resolve, reject);
+      checkOptions(options);
+      if (this.outbox.post(this.#settings.encoder.call(message), lane)) return resolve(undefined);
+      reject(new ConnectionClosedError(this.outbox.refusal, false, message.method));
+    });
+    if (!result) return reply;
+    return reply.then((value) =>
+      conform(result, value, (cause) => {
+        const problem = `The result of ${quote(message.method)} fails the result option`;
+        return new ProtocolError('result', `${problem}: ${summarize(cause)}`, undefined, { cause });
+      }),
+    );
+  }
+
+  notify(builder: RequestBuilder, params: unknown, lane: Lane): boolean {
+    return this.outbox.post(this.#settings.encoder.call(withParams(builder, params).build()), lane);
+  }
+
+  ready(): Promise<void> {
+    if (this.state === 'open') return Promise.resolve();
+    if (this.state !== 'closed') return (this.#opening ??= new Deferred()).promise;
+    return Promise.reject(new ConnectionClosedError(this.outbox.closure!));
+  }
+
+  close(code: number, reason: string): Promise<void> {
+    const gone = this.#link.close(code, reason);
+    this.onClose({ code, reason });
+    return gone;
+  }
+
+  onConnect(): void {
+    this.outbox.release('greeting');
+  }
+
+  onOpen(resumed: boolean): void {
+    if (!this.outbox.release('open')) return;
+    this.state = 'open';
+    this.#opening?.resolve();
+    this.#opening = undefined;
+    this.events.emit('open', { resumed });
+  }
+
+  onText(text: string): void {
+    const { router } = this;
+    this.#trace('in', text);
+    router.receive(text, this.#reply);
+  }
+
+  onInterrupt(closure: Closure, retry?: { attempt: number; delay: number }): void {
+    this.state = 'reconnecting';
+    this.outbox.shut(closure);
+    if (!retry) return;
+    this.events.emit('reconnecting', { ...retry, cause: new ConnectionClosedError(closure) });
+  }
+
+  onReset(closure: Closure): void {
+    const { router } = this;
+    this.router = new Router(this.#settings, this.registry, this);
+    this.outbox.shut(closure);
+    this.outbox.dropSession();
+    this.replies.reset(closure);
+    this.#retire(router, closure);
+  }
+
+  onClose(closure: Closure): void {
+    if (this.state === 'closed') return;
+    this.state = 'closed';
+    this.outbox.close(closure);
+    this.replies.close(closure);
+    this.#opening?.reject(new ConnectionClosedError(closure));
+    this.#owner?.onClosed?.(this);
+    this.#retire(this.router, closure);
+    // Later, so that `peer.close()` and then `peer.once('close', …)` works.
+    queueMicrotask(() => this.events.emit('close', { code: closure.code, reason: closure.reason }));
+  }
+
+  onFault(fault: ProtocolError): void {
+    this.events.emit('protocolError', fault);
+  }
+
+  onOverload({ message }: RpcError): void {
+    this.#link.fail({ code: OVERLOADED, reason: message });
+  }
+
+  /** Comes last in a change of state, because it runs user code. */
+  #retire(router: Router, closure: Closure): void {
+    router.runner.end(new ConnectionClosedError(closure));
+    if (closure.cause instanceof ProtocolError) this.onFault(closure.cause);
+  }
+
+  readonly #reply = (text?: string): void => {
+    if (text) this.outbox.post(text, 'session');
+  };
+
+  #trace(direction: 'in' | 'out', text: string): void {
+    if (this.events.has('frame')) this.events.emit('frame', { direction, text });
+  }
+}

@@ -1,0 +1,205 @@
+import { nanoid } from 'nanoid/non-secure';
+import { type BatchBuilder, RequestBuilder, withParams } from '../protocol/builders.js';
+import type { CallHandler, CallMiddleware } from '../protocol/context.js';
+import type { Schema } from '../protocol/schema.js';
+import { demand } from '../protocol/values.js';
+import { NORMAL } from '../transport/link.js';
+import { SocketLink } from '../transport/socket-link.js';
+import type { Socket } from '../transport/socket.js';
+import { type Batch, createBatch } from './batch.js';
+import type {
+  Args,
+  CallName,
+  Handler,
+  Middleware,
+  RemoteMethods,
+  Result,
+  Untyped,
+} from './contract.js';
+import { Endpoint, type PeerEvents, type PeerState } from './endpoint.js';
+import type { Listener } from './events.js';
+import {
+  type CallOptions,
+  type PeerOptions,
+  peerSettings,
+  type RequestOptions,
+} from './options.js';
+import type { Lane } from './outbox.js';
+
+declare global {
+  // For programs whose `lib` does not know `await using`.
+  interface SymbolConstructor {
+    readonly asyncDispose: unique symbol;
+  }
+}
+
+const NO_OPTIONS = {};
+
+/**
+ * One end of a JSON-RPC connection: it calls the other end, and serves its calls.
+ * `Remote` is the other end's contract, and `Data` the type of `peer.data`.
+ *
+ * @example
+ * const peer = new Peer<ServerApi>(new WebSocket(url), { methods: { confirm: () => true } });
+ * await peer.request('add', [1, 2]);
+ */
+export class Peer<in out Remote = Untyped, out Data = unknown> {
+  readonly #endpoint: Endpoint;
+  readonly #lane: Lane;
+  #remote?: RemoteMethods<Remote>;
+
+  /** Adopts a standard or `ws` WebSocket, open or still connecting. */
+  constructor(socket: Socket, options?: PeerOptions<Remote, Data>);
+  /** @internal */
+  constructor(endpoint: Endpoint);
+  constructor(source: Socket | Endpoint, options: PeerOptions<Remote, Data> = {}) {
+    if (source instanceof Endpoint) this.#endpoint = source;
+    else {
+      const settings = peerSettings(options);
+      this.#endpoint = new Endpoint(new SocketLink(source, settings), settings, options.data);
+    }
+    // A second front for an endpoint is the one that `onOpen` is given.
+    this.#lane = this.#endpoint.peer ? 'first' : 'call';
+    if (!this.#endpoint.peer) this.#endpoint.start(this);
+  }
+
+  /** Names this peer. On a server, `server.peer(id)` finds it from any node. It is no secret. */
+  get id(): string {
+    return (this.#endpoint.id ??= nanoid());
+  }
+
+  /** Yours. On a server it starts as the result of `authenticate`. */
+  get data(): Data {
+    return this.#endpoint.data as Data;
+  }
+
+  set data(data: Data) {
+    this.#endpoint.data = data;
+  }
+
+  get state(): PeerState {
+    return this.#endpoint.state;
+  }
+
+  /**
+   * The other end's methods, as functions.
+   *
+   * @example await peer.remote.add([1, 2])
+   */
+  get remote(): RemoteMethods<Remote> {
+    return (this.#remote ??= new Proxy({} as RemoteMethods<Remote>, {
+      // `await` and `JSON.stringify` look for these names, and must not make calls.
+      get: (_, name) =>
+        typeof name === 'symbol' || name === 'then' || name === 'toJSON'
+          ? undefined
+          : (...args: []) => (this as Peer).request(name, ...args),
+    }));
+  }
+
+  /**
+   * Calls a method and resolves to its result. Never throws synchronously.
+   *
+   * @example await peer.request('add', [1, 2], { timeout: 5000 })
+   */
+  request<M extends CallName<Remote>, S extends Schema | undefined = undefined>(
+    method: M,
+    ...args: Args<Remote, M, [options?: RequestOptions<S>]>
+  ): Promise<Result<Remote, M, S>>;
+  request(
+    method: string,
+    params?: unknown,
+    options: RequestOptions = NO_OPTIONS,
+  ): Promise<unknown> {
+    try {
+      const builder = withParams(RequestBuilder.request(method), params);
+      return this.#endpoint.call(builder, options, this.#lane);
+    } catch (error) {
+      return Promise.reject(error);
+    }
+  }
+
+  /**
+   * Sends a notification. Returns `false` if the peer is closed or its queue is full.
+   * Throws if the params cannot be serialised.
+   */
+  notify<M extends CallName<Remote>>(method: M, ...args: Args<Remote, M>): boolean;
+  notify(method: string, params?: unknown): boolean {
+    return this.#endpoint.notify(RequestBuilder.notification(method), params, this.#lane);
+  }
+
+  /**
+   * Starts a batch.
+   *
+   * @example const [sum] = await peer.batch().request('add', [1, 2]).notify('tick').send();
+   */
+  batch(): Batch<Remote> {
+    return createBatch((builder, options) => this.send(builder, options));
+  }
+
+  /** Sends a builder's message, giving ids to requests that have none. */
+  send<S extends Schema | undefined = undefined>(
+    builder: RequestBuilder,
+    options?: RequestOptions<S>,
+  ): Promise<Result<Untyped, string, S>>;
+  send(builder: BatchBuilder, options?: CallOptions): Promise<PromiseSettledResult<unknown>[]>;
+  async send(builder: RequestBuilder | BatchBuilder, options = NO_OPTIONS): Promise<unknown> {
+    if ('draft' in builder) return this.#endpoint.call(builder, options, this.#lane);
+    demand('addRequest' in builder, 'send() takes a RequestBuilder or a BatchBuilder');
+    return this.#endpoint.replies.batch(builder.entries(), options, this.#lane);
+  }
+
+  /** Serves requests and notifications of this name. Returns a function that stops it. */
+  register(name: string, handler: Handler<Remote, Data>): () => void {
+    return this.#endpoint.registry.register(name, handler as CallHandler);
+  }
+
+  /** Listens for notifications of this name, beside any others. Returns a function that stops it. */
+  onNotification(name: string, listener: Handler<Remote, Data>): () => void {
+    return this.#endpoint.registry.listen(name, listener as CallHandler);
+  }
+
+  /**
+   * Adds middleware around every inbound request, notification and stream. Returns a function
+   * that removes it.
+   *
+   * @example peer.use((context, next) => (allowed(context) ? next() : Promise.reject(forbidden)));
+   */
+  use(middleware: Middleware<Remote, Data>): () => void {
+    return this.#endpoint.registry.use(middleware as CallMiddleware);
+  }
+
+  on<E extends keyof PeerEvents>(event: E, listener: Listener<PeerEvents[E]>): this {
+    this.#endpoint.events.add(event, listener, 'on');
+    return this;
+  }
+
+  once<E extends keyof PeerEvents>(event: E, listener: Listener<PeerEvents[E]>): this {
+    this.#endpoint.events.add(event, listener, 'once');
+    return this;
+  }
+
+  off<E extends keyof PeerEvents>(event: E, listener: Listener<PeerEvents[E]>): this {
+    this.#endpoint.events.remove(event, listener);
+    return this;
+  }
+
+  /** Resolves when the connection is open. Rejects if the peer closes first. */
+  ready(): Promise<void> {
+    return this.#endpoint.ready();
+  }
+
+  /** Resolves when the connection is open with nothing unsent. Rejects if the peer closes first. */
+  drain(): Promise<void> {
+    return this.#endpoint.outbox.drain(0);
+  }
+
+  /** Ends the peer for good: pending calls reject at once, and what was written is flushed. */
+  async close(code: number = NORMAL, reason: string = ''): Promise<void> {
+    demand(/^(100[0-37-9]|101[0-4]|[34]\d{3})$/.test(`${code}`), `${code} is not a close code`);
+    return this.#endpoint.close(+code, `${reason}`);
+  }
+
+  [Symbol.asyncDispose](): Promise<void> {
+    return this.close();
+  }
+}
