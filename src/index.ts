@@ -1,0 +1,21 @@
+import type { Context } from './peer/contract.js';
+import { method as anyMethod, type MethodFactory } from './protocol/method.js';
+
+export { connect, type ConnectOptions } from './client/connect.js';
+export type { Context, Handler, Handlers, Middleware } from './peer/contract.js';
+export type { PeerEvents, PeerState } from './peer/endpoint.js';
+export { ConnectionClosedError, TimeoutError } from './peer/errors.js';
+export type { PeerOptions, RequestOptions } from './peer/options.js';
+export { Peer } from './peer/peer.js';
+export { BatchBuilder, RequestBuilder } from './protocol/builders.js';
+export { ErrorCode, ProtocolError, RpcError } from './protocol/errors.js';
+export { socketPair } from './transport/socket-pair.js';
+export type { Socket } from './transport/socket.js';
+
+/**
+ * Makes a handler whose params and result are checked by any Standard Schema.
+ *
+ * @example
+ * const greet = method({ params: z.object({ name: z.string() }) }, ({ name }) => `Hi, ${name}`);
+ */
+export const method: MethodFactory<Context> = anyMethod;

@@ -1,0 +1,2 @@
+export type { Handlers } from '../peer/contract.js';
+export { serve, type ServeOptions, type Server } from './server.js';

@@ -1,0 +1,39 @@
+import { once } from 'node:events';
+import { createServer, type Server } from 'node:http';
+import { Server as TlsServer } from 'node:tls';
+
+/** An HTTP server of our own, which turns away whatever no mount takes. */
+export function createOwnServer(): Server {
+  return createServer((_, response) => {
+    response.writeHead(426, { 'content-type': 'text/plain', upgrade: 'websocket' });
+    response.end('This is a JSON-RPC server. Connect to it with a WebSocket.\n');
+  });
+}
+
+export async function listen(server: Server, port: number, host: string): Promise<void> {
+  try {
+    await once(server.listen(port, host), 'listening');
+  } catch (cause) {
+    const { code, message } = cause as NodeJS.ErrnoException;
+    const why =
+      code === 'EADDRINUSE'
+        ? 'the port is already in use (EADDRINUSE). Choose another port, or 0 for any free one'
+        : message;
+    throw Object.assign(new Error(`Cannot listen on ${host}:${port}: ${why}`, { cause }), { code });
+  }
+}
+
+export interface Address {
+  port: number;
+  origin: string;
+}
+
+/** Where a client on this machine reaches the server, once it listens on a port. */
+export function addressOf(server: Server): Address | undefined {
+  const bound = server.address();
+  if (!bound || typeof bound === 'string') return undefined;
+  const { address, port } = bound;
+  let host = address.includes(':') ? `[${address}]` : address;
+  if (address === '::' || address === '0.0.0.0') host = '127.0.0.1';
+  return { port, origin: `${server instanceof TlsServer ? 'wss' : 'ws'}://${host}:${port}` };
+}

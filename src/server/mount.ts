@@ -1,0 +1,81 @@
+import { type IncomingMessage, type Server, type ServerResponse, STATUS_CODES } from 'node:http';
+import type { Duplex } from 'node:stream';
+import { demand, ignore } from '../protocol/values.js';
+
+/** One wirepeer server's share of an HTTP server. */
+export interface Mount {
+  /** `undefined` takes every path. */
+  readonly path: string | undefined;
+  onUpgrade(request: IncomingMessage, socket: Duplex, head: Buffer): void;
+  /** Takes the POSTs to the path, if given. */
+  onPost?: ((request: IncomingMessage, response: ServerResponse) => void) | undefined;
+}
+
+/** Answers an upgrade with an HTTP error and hangs up. */
+export function refuseUpgrade(socket: Duplex, status: number, reason: string): void {
+  socket.on('error', ignore).once('finish', () => socket.destroy());
+  socket.end(
+    `HTTP/1.1 ${status} ${STATUS_CODES[status]}\r\nConnection: close\r\n` +
+      `Content-Type: text/plain\r\nContent-Length: ${Buffer.byteLength(reason)}\r\n\r\n${reason}`,
+  );
+}
+
+/** All the mounts of one HTTP server behind one listener, which can tell that nobody wants a path. */
+class MountTable {
+  readonly #server: Server;
+  readonly #mounts = new Set<Mount>();
+  #intercepting = false;
+
+  constructor(server: Server) {
+    this.#server = server;
+  }
+
+  add(mount: Mount): () => void {
+    const taken = [...this.#mounts].some(({ path }) => path === mount.path);
+    demand(!taken, `This HTTP server already serves wirepeer at ${mount.path ?? 'every path'}`);
+    if (this.#mounts.size === 0) this.#server.on('upgrade', this.#onUpgrade);
+    if (mount.onPost) this.#interceptPosts();
+    this.#mounts.add(mount);
+    return () => {
+      this.#mounts.delete(mount);
+      if (this.#mounts.size === 0) this.#server.off('upgrade', this.#onUpgrade);
+    };
+  }
+
+  #find({ url = '' }: IncomingMessage): Mount | undefined {
+    const [path] = url.split('?', 1);
+    const mounts = [...this.#mounts];
+    return mounts.find((mount) => mount.path === path) ?? mounts.find((mount) => !mount.path);
+  }
+
+  readonly #onUpgrade = (request: IncomingMessage, socket: Duplex, head: Buffer): void => {
+    const mount = request.headers.upgrade?.toLowerCase() === 'websocket' && this.#find(request);
+    if (mount) mount.onUpgrade(request, socket, head);
+    // With no other listener, the socket would stay open for ever.
+    else if (this.#server.listenerCount('upgrade') === 1) refuseUpgrade(socket, 404, 'Not found');
+  };
+
+  /** A listener cannot keep a request from the others, which would answer it too. `emit` can. */
+  #interceptPosts(): void {
+    if (this.#intercepting) return;
+    this.#intercepting = true;
+    const emit = this.#server.emit.bind(this.#server) as (...args: unknown[]) => boolean;
+    this.#server.emit = (event: string | symbol, ...args: unknown[]): boolean => {
+      const [request, response] = args as [IncomingMessage, ServerResponse];
+      const onPost =
+        event === 'request' && request.method === 'POST' && this.#find(request)?.onPost;
+      if (!onPost) return emit(event, ...args);
+      onPost(request, response);
+      return true;
+    };
+  }
+}
+
+const tables = new WeakMap<Server, MountTable>();
+
+/** Takes a path of an HTTP server, and leaves the rest alone. Returns the function that undoes it. */
+export function mount(server: Server, share: Mount): () => void {
+  const table = tables.get(server) ?? new MountTable(server);
+  tables.set(server, table);
+  return table.add(share);
+}
