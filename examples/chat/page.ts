@@ -1,0 +1,61 @@
+import { connect, type Handlers } from 'wirepeer';
+import type { ChatMessage, PageApi, ServerApi } from './api.js';
+import { append, ask, byId, element } from './view.js';
+
+let myName = '';
+
+function showMessage({ from, text }: ChatMessage): void {
+  const kind = from === myName ? 'message mine' : 'message';
+  append('messages', element('li', kind, element('b', '', from), element('span', '', text)));
+}
+
+function showNotice(text: string): void {
+  append('messages', element('li', 'notice', text));
+}
+
+const showError = (error: Error): void => showNotice(error.message);
+
+const peer = connect<ServerApi>('/rpc', {
+  methods: {
+    welcome({ name, history }) {
+      myName = name;
+      byId('messages').replaceChildren();
+      showNotice(`You joined as ${name}`);
+      history.forEach(showMessage);
+    },
+    message: showMessage,
+    presence({ names }) {
+      byId('presence').textContent = `Here: ${names.join(', ')}`;
+    },
+    cleared({ by }) {
+      byId('messages').replaceChildren();
+      showNotice(`${by} cleared the chat`);
+    },
+    confirm: ({ question }, { signal }) => ask(question, signal),
+  } satisfies Handlers<PageApi>,
+});
+
+function showState(): void {
+  byId('state').textContent = byId('state').dataset.state = peer.state;
+}
+
+peer.on('open', showState).on('reconnecting', showState).on('close', showState);
+peer.on('frame', ({ direction, text }) => {
+  append('frames', element('li', direction, text.slice(0, 400)));
+});
+
+byId('compose').addEventListener('submit', (event) => {
+  event.preventDefault();
+  const input = byId<HTMLInputElement>('text');
+  const text = input.value.trim();
+  input.value = '';
+  if (!text) return;
+  peer.remote.say({ text }).catch((error: Error) => {
+    input.value ||= text;
+    showError(error);
+  });
+});
+
+byId('clear').addEventListener('click', () => {
+  peer.request('clear', undefined, { timeout: Infinity }).catch(showError);
+});
