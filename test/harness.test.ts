@@ -1,0 +1,41 @@
+import { once } from 'node:events';
+import { createServer } from 'node:net';
+import { expect, test, vi } from 'vitest';
+import { liveResources, pendingCalls } from './support/leaks.js';
+import { failure, scripted } from './support/peers.js';
+import { findProgram } from './support/programs.js';
+
+test('the harness sees a pending call, and its timer', async () => {
+  const { peer } = scripted();
+  const call = failure(peer.request('unanswered'));
+  expect(await pendingCalls(0)).toEqual(['1 pending call(s)']);
+  expect(await liveResources(0)).toEqual([expect.stringMatching(/^timer .*deadlines/)]);
+  await peer.close();
+  await call;
+});
+
+test('the harness sees an unreferenced timer and a socket', async () => {
+  const timer = setInterval(() => {}, 1000).unref();
+  const server = createServer().listen(0, '127.0.0.1');
+  await once(server, 'listening');
+  const found = await liveResources(0);
+  clearInterval(timer);
+  server.close();
+  expect(found).toEqual([expect.stringMatching(/^timer/), expect.stringMatching(/^socket/)]);
+});
+
+test.fails('a test that leaves a call pending fails', () => {
+  scripted()
+    .peer.request('unanswered')
+    .catch(() => {});
+});
+
+test('a missing program is a notice, but under CI a failure', () => {
+  const write = vi.spyOn(process.stderr, 'write').mockReturnValue(true);
+  vi.stubEnv('CI', '');
+  expect(findProgram(['no-such-program'], 'get it')).toBeUndefined();
+  expect(write).toHaveBeenCalledWith(expect.stringMatching(/Left out.*get it/));
+  vi.stubEnv('CI', 'true');
+  expect(() => findProgram(['no-such-program'], 'get it')).toThrow('get it');
+  vi.unstubAllEnvs();
+});

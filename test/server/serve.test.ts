@@ -1,0 +1,105 @@
+import { once } from 'node:events';
+import { createServer } from 'node:http';
+import { connect as dial } from 'node:net';
+import { describe, expect, test } from 'vitest';
+import { serve } from 'wirepeer/server';
+import { WebSocketServer } from 'ws';
+import { closing } from '../support/cleanup.js';
+import { bare, client, events, gate, Inbox, notification, server } from '../support/peers.js';
+
+async function httpServer() {
+  const http = closing(
+    createServer((_, response) => response.setHeader('connection', 'close').end('page')),
+  );
+  await once(http.listen(0, '127.0.0.1'), 'listening');
+  return http;
+}
+
+describe('serve', () => {
+  test('a client and the server call each other', async () => {
+    const { url, port } = await server({
+      methods: { ask: (_, { peer }) => peer.request('confirm') },
+    });
+    expect(url).toBe(`ws://127.0.0.1:${port}`);
+    const peer = client(new URL(`http://127.0.0.1:${port}/#top`), {
+      methods: { confirm: () => 'yes' },
+    });
+    expect(await peer.request('ask')).toBe('yes');
+  });
+
+  test('a frame in the same packet as the upgrade reaches a connection listener', async () => {
+    const started = await server();
+    const heard = gate<unknown>();
+    started.on('connection', (peer) => peer.onNotification('early', heard.open));
+    const payload = JSON.stringify(notification('early', [1]));
+    const socket = dial(started.port, '127.0.0.1');
+    socket.write(
+      'GET / HTTP/1.1\r\nHost: 127.0.0.1\r\nUpgrade: websocket\r\nConnection: Upgrade\r\n' +
+        `Sec-WebSocket-Key: ${'A'.repeat(22)}==\r\nSec-WebSocket-Version: 13\r\n\r\n` +
+        `\x81${String.fromCharCode(0x80 | payload.length)}\0\0\0\0${payload}`,
+      'latin1',
+    );
+    expect(await heard).toEqual([1]);
+    socket.destroy();
+  });
+
+  test('peers follows connections, and broadcast reaches all but one', async () => {
+    const started = await server({
+      methods: { shout: (params, { peer }) => started.broadcast('news', params, { except: peer }) },
+    });
+    const heard = [new Inbox(), new Inbox()];
+    const peers = heard.map(({ push }) => client(started.url, { methods: { news: push } }));
+    await Promise.all(peers.map((peer) => peer.ready()));
+    await peers[0]!.request('shout', ['others']);
+    started.broadcast('news', ['all']);
+    expect(await heard[0]!.take(1)).toEqual([['all']]);
+    expect(await heard[1]!.take(2)).toEqual([['others'], ['all']]);
+
+    const left = Promise.race([...started.peers].map((peer) => events(peer, 'close').next()));
+    await Promise.all([peers[0]!.close(), left]);
+    expect(started.peers.size).toBe(1);
+  });
+
+  test("a peer's unheard errors, and a failing connection listener, reach the server", async () => {
+    const started = await server({ methods: { fail: () => Promise.reject(new Error('handler')) } });
+    const errors = events(started, 'error');
+    started.on('connection', () => Promise.reject(new Error('listener')));
+    client(started.url).notify('fail');
+    expect(await errors.take(2)).toMatchObject([{ message: 'listener' }, { message: 'handler' }]);
+  });
+
+  test('a port in use, and options that make no sense, reject clearly', async () => {
+    const { port } = await server();
+    await expect(serve({ port })).rejects.toThrow(`127.0.0.1:${port}: the port is already in use`);
+    await expect(serve({})).rejects.toThrow('a port or a server');
+  });
+});
+
+describe('on an existing HTTP server', () => {
+  test('leaves other paths and upgrades alone, and the server open', async () => {
+    const http = await httpServer();
+    const rpc = await server({ server: http, path: '/rpc', methods: { a: () => 'A' } });
+    const theirs = new WebSocketServer({ noServer: true });
+    http.on('upgrade', (request, socket, head) => {
+      if (request.url === '/theirs')
+        theirs.handleUpgrade(request, socket, head, (ws) => ws.send('hi'));
+    });
+    expect(await client(`${rpc.url}?query`, { reconnect: false }).request('a')).toBe('A');
+    expect(await (await bare(`ws://127.0.0.1:${rpc.port}/theirs`)).frames.next()).toBe('hi');
+
+    await rpc.close();
+    expect(await (await fetch(`http://127.0.0.1:${rpc.port}/rpc`)).text()).toBe('page');
+    expect(http.listenerCount('upgrade')).toBe(1);
+  });
+
+  test('two servers share it, and a path that nobody serves gets 404', async () => {
+    const http = await httpServer();
+    const [a, b] = await Promise.all(
+      ['/a', '/b'].map((path) => server({ server: http, path, methods: { where: () => path } })),
+    );
+    expect(await client(a!.url).request('where')).toBe('/a');
+    expect(await client(b!.url).request('where')).toBe('/b');
+    await expect(bare(`${a!.url}x`)).rejects.toThrow('404');
+    await expect(serve({ server: http, path: '/a' })).rejects.toThrow('already');
+  });
+});
