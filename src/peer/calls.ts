@@ -1,6 +1,6 @@
 import { RequestBuilder } from '../protocol/builders.js';
 import type { Fault } from '../protocol/check.js';
-import { ProtocolError } from '../protocol/errors.js';
+import { ErrorCode, ProtocolError } from '../protocol/errors.js';
 import { CANCEL, PING } from '../protocol/extensions.js';
 import { type CallMessage, demandId, type Id } from '../protocol/messages.js';
 import { demand, demandPositive, type Members } from '../protocol/values.js';
@@ -118,6 +118,9 @@ export class Calls {
   }
 
   receive({ id, result, error }: Members, fault: Fault): void {
+    // A given-up id may be in use again. The answer to its cancel is not for the new call.
+    const cancelled = (error as Members | undefined)?.code === ErrorCode.RequestCancelled;
+    if (cancelled && this.#unwanted?.delete(id)) return;
     const call = this.#find(id);
     if (call) {
       this.#remove(call);
@@ -175,9 +178,10 @@ export class Calls {
   }
 
   #count(taken?: Set<unknown>): number {
-    do this.#lastId = (this.#lastId % MAX_ID) + 1;
-    while (this.#pending.has(this.#lastId) || taken?.has(this.#lastId));
-    return this.#lastId;
+    for (;;) {
+      const id = (this.#lastId = (this.#lastId % MAX_ID) + 1);
+      if (!this.#pending.has(id) && !this.#unwanted?.has(id) && !taken?.has(id)) return id;
+    }
   }
 
   #add(
@@ -217,7 +221,8 @@ export class Calls {
   }
 
   #find(id: unknown): Pending | undefined {
-    const call = this.#pending.get(id) ?? this.#pending.get(asNumber(id));
+    const exact = this.#pending.has(id) || this.#unwanted?.has(id);
+    const call = this.#pending.get(exact ? id : asNumber(id));
     return call?.parcel.sent ? call : undefined;
   }
 

@@ -21,11 +21,13 @@ type ParamsOf<F> = F extends (...args: infer Args) => unknown
     ? undefined
     : unknown extends Args[0]
       ? Params | undefined
-      : Args[0]
+      : [Args[0]] extends [Params | undefined]
+        ? Args[0]
+        : { error: 'A method takes its params as one array or object' }
   : never;
 
 type ReturnOf<F> = F extends (...args: never[]) => infer Return
-  ? IsUntyped<Return> extends true
+  ? IsUntyped<Awaited<Return>> extends true
     ? unknown
     : Awaited<Return>
   : never;

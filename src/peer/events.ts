@@ -5,15 +5,8 @@ import { demand, isThenable } from '../protocol/values.js';
 export type Listener<Payload> = (payload: Payload) => unknown;
 type Report = (error: unknown) => void;
 
-/** Stands in the emitter for every listener, which rides along as its context. */
-function guarded(this: Listener<unknown>, payload: unknown, report: Report): void {
-  try {
-    const outcome = this(payload);
-    if (isThenable(outcome)) outcome.then(undefined, report);
-  } catch (error) {
-    report(error);
-  }
-}
+/** What the emitter holds for one listener. */
+type Guard = ((payload: unknown, report: Report) => void) & { listener?: unknown };
 
 /** Typed events. A listener that throws or rejects harms neither the others nor the process. */
 export class Events<Payloads extends { error: Error }> {
@@ -32,11 +25,26 @@ export class Events<Payloads extends { error: Error }> {
 
   add(event: keyof Payloads & string, listener: Listener<never>, how: 'on' | 'once'): void {
     demand(typeof listener === 'function', 'A listener must be a function');
-    (this.#emitter ??= new EventEmitter())[how](event, guarded, listener);
+    let spent = false;
+    const guard: Guard = (payload, report) => {
+      // An earlier listener may have emitted the event again, and so have run this one.
+      if (spent) return;
+      spent = how === 'once';
+      try {
+        const outcome = listener(payload as never);
+        if (isThenable(outcome)) outcome.then(undefined, report);
+      } catch (error) {
+        report(error);
+      }
+    };
+    guard.listener = listener;
+    (this.#emitter ??= new EventEmitter())[how](event, guard);
   }
 
   remove(event: keyof Payloads & string, listener: Listener<never>): void {
-    this.#emitter?.removeListener(event, guarded, listener);
+    for (const guard of this.#emitter?.listeners(event) ?? []) {
+      if ((guard as Guard).listener === listener) this.#emitter!.off(event, guard);
+    }
   }
 
   has(event: keyof Payloads & string): boolean {

@@ -48,9 +48,8 @@ export class Outbox {
   /** Returns whether the frame was written or queued. */
   post(text: string, lane: Lane, parcel?: Parcel): boolean {
     const gate = this.#gate;
-    if (gate === 'open' || (gate === 'greeting' && (lane !== 'call' || this.#favoured))) {
-      return this.#write(text, parcel);
-    }
+    const due = gate === 'open' || (gate === 'greeting' && (lane !== 'call' || this.#favoured));
+    if (due && this.#link.writable) return this.#write(text, parcel);
     if (gate === 'closed') return false;
 
     const bytes = this.#queuedBytes + byteLength(text);
@@ -95,6 +94,7 @@ export class Outbox {
     this.closure = undefined;
     for (const [parcel, text] of this.#queue ?? []) {
       if (gate === 'greeting' && parcel.lane !== 'session') continue;
+      if (!this.#link.writable) return false;
       if (this.#write(text, parcel)) this.withdraw(parcel);
       if (this.closure) return false;
     }
@@ -127,7 +127,7 @@ export class Outbox {
 
   /** Whether the connection is open, with at most `level` bytes unsent. */
   isBelow(level: number): boolean {
-    return this.#gate === 'open' && this.#link.buffered <= level;
+    return this.#gate === 'open' && this.#link.writable && this.#link.buffered <= level;
   }
 
   /** Resolves once `isBelow(level)`. Rejects if the peer closes first. */
@@ -166,6 +166,7 @@ export class Outbox {
     }
     if (parcel) parcel.sent = true;
     this.#link.send(text);
+    if (this.#gate === 'closed') return false;
     this.#onWrite(text);
     return true;
   }

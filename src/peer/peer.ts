@@ -45,7 +45,7 @@ const NO_OPTIONS = {};
  */
 export class Peer<in out Remote = Untyped, out Data = unknown> {
   readonly #endpoint: Endpoint;
-  readonly #lane: Lane;
+  readonly #lane: Lane = 'call';
   #remote?: RemoteMethods<Remote>;
 
   /** Adopts a standard or `ws` WebSocket, open or still connecting. */
@@ -53,14 +53,20 @@ export class Peer<in out Remote = Untyped, out Data = unknown> {
   /** @internal */
   constructor(endpoint: Endpoint);
   constructor(source: Socket | Endpoint, options: PeerOptions<Remote, Data> = {}) {
-    if (source instanceof Endpoint) this.#endpoint = source;
-    else {
-      const settings = peerSettings(options);
-      this.#endpoint = new Endpoint(new SocketLink(source, settings), settings, options.data);
+    if (source instanceof Endpoint) {
+      this.#endpoint = source;
+      // A second front for an endpoint is the one that `onOpen` is given.
+      if (source.peer) this.#lane = 'first';
+      else source.start(this);
+      return;
     }
-    // A second front for an endpoint is the one that `onOpen` is given.
-    this.#lane = this.#endpoint.peer ? 'first' : 'call';
-    if (!this.#endpoint.peer) this.#endpoint.start(this);
+    const settings = peerSettings(options);
+    const endpoint = new Endpoint(new SocketLink(source, settings), settings, options.data);
+    this.#endpoint = endpoint;
+    endpoint.start(this);
+    // An open socket has had its event, but the caller has had no chance to listen.
+    if (this.state === 'open')
+      queueMicrotask(() => endpoint.events.emit('open', { resumed: false }));
   }
 
   /** Names this peer. On a server, `server.peer(id)` finds it from any node. It is no secret. */

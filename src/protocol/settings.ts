@@ -15,7 +15,8 @@ import { demand, isObject, withDefaults, withPositive } from './values.js';
 /** The options that a `Dispatcher` and a `Peer` have in common. */
 export interface ProtocolOptions<Context> {
   /** Handlers by method name. Only own properties count. */
-  methods?: Record<string, CallHandler<Context> | undefined>;
+  // `object` lets in a value whose type is an interface, which has no index signature.
+  methods?: Record<string, CallHandler<Context> | undefined> | object;
   /** Runs around every inbound call, first to last. */
   middleware?: readonly CallMiddleware<Context>[];
   /** Default `'2.0'`. */

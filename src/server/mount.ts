@@ -49,11 +49,29 @@ class MountTable {
   }
 
   readonly #onUpgrade = (request: IncomingMessage, socket: Duplex, head: Buffer): void => {
-    const mount = request.headers.upgrade?.toLowerCase() === 'websocket' && this.#find(request);
-    if (mount) mount.onUpgrade(request, socket, head);
+    const websocket = request.headers.upgrade?.toLowerCase() === 'websocket';
+    const mount = websocket && this.#find(request);
+    if (mount) return mount.onUpgrade(request, socket, head);
+    if (this.#server.listenerCount('upgrade') > 1) return;
     // With no other listener, the socket would stay open for ever.
-    else if (this.#server.listenerCount('upgrade') === 1) refuseUpgrade(socket, 404, 'Not found');
+    if (websocket) refuseUpgrade(socket, 404, 'Not found');
+    else this.#serveWithoutUpgrade(request, socket, head);
   };
+
+  /**
+   * Some HTTP clients offer h2c on every request. Node serves those as plain requests only while
+   * nobody listens for upgrades, so we hand the request back to it without the offer.
+   */
+  #serveWithoutUpgrade(request: IncomingMessage, socket: Duplex, head: Buffer): void {
+    const { method, url, httpVersion, rawHeaders } = request;
+    let text = `${method} ${url} HTTP/${httpVersion}\r\n`;
+    for (let index = 0; index < rawHeaders.length; index += 2) {
+      const name = rawHeaders[index]!;
+      if (name.toLowerCase() !== 'upgrade') text += `${name}: ${rawHeaders[index + 1]}\r\n`;
+    }
+    socket.unshift(Buffer.concat([Buffer.from(`${text}\r\n`, 'latin1'), head]));
+    this.#server.emit('encrypted' in socket ? 'secureConnection' : 'connection', socket);
+  }
 
   /** A listener cannot keep a request from the others, which would answer it too. `emit` can. */
   #interceptPosts(): void {

@@ -23,7 +23,9 @@ export interface Closure {
 export interface Link {
   /** Starts the events. `onOpen` comes before this returns if the link is open already. */
   attach(listener: LinkListener): void;
-  /** Only while connected. Never throws: a failed write ends the connection. */
+  /** `false` from when the socket begins to close, which is before the listener hears of it. */
+  readonly writable: boolean;
+  /** Only while `writable`. Never throws: a failed write ends the connection. */
   send(text: string): void;
   /** Bytes that `send` took and that have not left. */
   readonly buffered: number;

@@ -2,7 +2,7 @@ import { refusalFor } from '../protocol/errors.js';
 import { limitFault } from '../protocol/limits.js';
 import type { ProtocolSettings } from '../protocol/settings.js';
 import { byteLength, decodeText, exceeds } from '../protocol/text.js';
-import { demand } from '../protocol/values.js';
+import { demand, isThenable } from '../protocol/values.js';
 import { Coalescer } from './coalescer.js';
 import {
   BROWSER_OFFSET,
@@ -54,6 +54,10 @@ export class SocketLink implements Link {
     this.#settings = settings;
   }
 
+  get writable(): boolean {
+    return this.#socket.readyState === OPEN;
+  }
+
   get buffered(): number {
     return this.#socket.bufferedAmount ?? 0;
   }
@@ -77,9 +81,10 @@ export class SocketLink implements Link {
   send(text: string): void {
     try {
       this.#coalescer?.hold();
-      this.#socket.send(text);
+      const outcome = this.#socket.send(text);
+      if (isThenable(outcome)) outcome.then(undefined, (cause) => this.#writeFailed(cause));
     } catch (cause) {
-      this.cut({ code: CUT, reason: 'A write failed', cause });
+      this.#writeFailed(cause);
     }
   }
 
@@ -160,6 +165,10 @@ export class SocketLink implements Link {
     const text =
       typeof data === 'string' || checked ? (data as string).toString() : decodeText(data);
     this.#listener.onText(text);
+  }
+
+  #writeFailed(cause: unknown): void {
+    this.cut({ code: CUT, reason: 'A write failed', cause });
   }
 
   /** Some sockets never follow an error with a close event, so an error is the end. */

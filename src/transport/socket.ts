@@ -5,7 +5,7 @@ export interface Socket {
   readonly readyState: number;
   readonly bufferedAmount?: number;
   binaryType?: string;
-  send(data: string): void;
+  send(data: string): unknown;
   close(code?: number, reason?: string): void;
   addEventListener(type: SocketEventType, listener: (event: SocketEvent) => void): void;
   removeEventListener(type: SocketEventType, listener: (event: SocketEvent) => void): void;

@@ -57,6 +57,17 @@ describe('request', () => {
     expect(await Promise.all(calls)).toEqual(['A', 'B']);
   });
 
+  test('the reply to a given-up call settles no other', async () => {
+    const { peer, send } = scripted();
+    await Promise.all(
+      [1, '2', 'k'].map((id) => failure(peer.request('old', [], { id, timeout: 1 }))),
+    );
+    const calls = [peer.request('new'), peer.request('retry', [], { id: 'k' })];
+    send([result(1, 'old'), result('2', 'old'), error('k', -32800)]);
+    send([result(2, 'new'), result('k', 'retried')]);
+    expect(await Promise.all(calls)).toEqual(['new', 'retried']);
+  });
+
   test('takes its ids from generateId', async () => {
     const { caller } = pair({ methods: { id: (_, { id }) => id } }, { generateId: () => 'x' });
     expect(await caller.request('id')).toBe('x');

@@ -114,6 +114,18 @@ describe('closing', () => {
     expect(peer.state).toBe('open');
   });
 
+  test('a call made while the socket is closing was not sent', async () => {
+    const { peer, socket } = scripted();
+    socket.close(4000);
+    await expect(peer.request('a')).rejects.toMatchObject({ sent: false, closeCode: 4000 });
+  });
+
+  test('a write that rejects later closes the peer', async () => {
+    const [socket] = socketPair();
+    socket.send = () => Promise.reject(new Error('EPIPE'));
+    await expect(new Peer(socket).request('a')).rejects.toMatchObject({ closeCode: 1006 });
+  });
+
   test('a failed write rejects the call and closes the peer', async () => {
     const [socket] = socketPair();
     const cause = new Error('EPIPE');
@@ -151,6 +163,24 @@ describe('events', () => {
     await caller.request('a');
     await vi.waitFor(() => expect(log).toHaveBeenCalledTimes(2));
     expect(log.mock.calls.map(([, error]) => error.message)).toEqual(['unheard', 'heard again']);
+  });
+
+  test('once fires once for each registration, whatever listeners do meanwhile', () => {
+    const { peer } = scripted();
+    const again = vi.fn(() => peer.once('frame', again));
+    const single = vi.fn();
+    peer
+      .once('frame', () => peer.notify('nested'))
+      .once('frame', single)
+      .once('frame', again);
+    peer.notify('a');
+    peer.notify('b');
+    peer.notify('c');
+    expect([single.mock.calls.length, again.mock.calls.length]).toEqual([1, 3]);
+  });
+
+  test('open is heard on a socket that was open already', async () => {
+    expect(await events(scripted().peer, 'open').next()).toEqual({ resumed: false });
   });
 
   test('a peer has an id without crypto', () => {

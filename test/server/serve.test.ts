@@ -1,5 +1,6 @@
 import { once } from 'node:events';
-import { createServer } from 'node:http';
+import { createServer, request as httpRequest } from 'node:http';
+import { text } from 'node:stream/consumers';
 import { connect as dial } from 'node:net';
 import { describe, expect, test } from 'vitest';
 import { serve } from 'wirepeer/server';
@@ -90,6 +91,15 @@ describe('on an existing HTTP server', () => {
     await rpc.close();
     expect(await (await fetch(`http://127.0.0.1:${rpc.port}/rpc`)).text()).toBe('page');
     expect(http.listenerCount('upgrade')).toBe(1);
+  });
+
+  test('a request that offers h2c is still served', async () => {
+    const http = closing(createServer((request, response) => request.pipe(response)));
+    await once(http.listen(0, '127.0.0.1'), 'listening');
+    const { port } = await server({ server: http, path: '/rpc' });
+    const headers = { connection: 'Upgrade, close', upgrade: 'h2c' };
+    const sent = httpRequest({ host: '127.0.0.1', port, method: 'POST', headers }).end('body');
+    expect(await text((await once(sent, 'response'))[0])).toBe('body');
   });
 
   test('two servers share it, and a path that nobody serves gets 404', async () => {

@@ -87,7 +87,7 @@ test('typeof methods is a contract', () => {
   const methods = {
     double: async ([n]: [number]) => n * 2,
     whoami: (_: unknown, { peer }: Context) => peer.id,
-    parse: ([text]: [string]) => JSON.parse(text),
+    parse: async ([text]: [string]) => JSON.parse(text),
     now: () => Date.now(),
   };
   const peer = new Peer<typeof methods>(socketPair()[0], { methods });
@@ -104,6 +104,15 @@ test('with no contract any name goes, and results are unknown', () => {
   expectTypeOf(plain.remote.anything!([1])).toEqualTypeOf<Promise<unknown>>();
   // @ts-expect-error params are an array or an object
   plain.request('anything', 5);
+});
+
+test('methods may be typed by the contract itself', () => {
+  connect('ws://127.0.0.1', { methods: {} as ServerApi });
+});
+
+test('a contract whose params are no array or object cannot be called', () => {
+  // @ts-expect-error JSON-RPC has no such params
+  connect<{ user(id: string): string }>('ws://127.0.0.1').request('user', 'id');
 });
 
 test('the standard WebSocket fits', () => {
