@@ -9,6 +9,8 @@ export interface ServerApi {
   say(params: { text: string }): void;
   /** Asks the caller to confirm first. */
   clear(): boolean;
+  /** A pretend job that reports how far it has come, from 1 to 100. */
+  work(): AsyncIterable<number>;
 }
 
 export interface PageApi {

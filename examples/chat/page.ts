@@ -59,3 +59,24 @@ byId('compose').addEventListener('submit', (event) => {
 byId('clear').addEventListener('click', () => {
   peer.request('clear', undefined, { timeout: Infinity }).catch(showError);
 });
+
+async function runJob(): Promise<void> {
+  const [start, cancel] = [byId<HTMLButtonElement>('start'), byId<HTMLButtonElement>('cancel')];
+  const controller = new AbortController();
+  const { signal } = controller;
+  cancel.onclick = () => controller.abort();
+  [start.disabled, cancel.disabled] = [true, false];
+  let received = 0;
+  try {
+    for await (const percent of peer.stream('work', undefined, { signal })) {
+      byId<HTMLProgressElement>('progress').value = percent;
+      byId('job').textContent = `${++received} of 100 items`;
+    }
+  } catch (error) {
+    byId('job').textContent = signal.aborted ? 'Cancelled' : 'Failed';
+    if (!signal.aborted) showError(error as Error);
+  }
+  [start.disabled, cancel.disabled] = [false, true];
+}
+
+byId('start').addEventListener('click', () => void runJob());

@@ -1,4 +1,5 @@
 import { createServer } from 'node:http';
+import { setTimeout as delay } from 'node:timers/promises';
 import { type Handlers, method } from 'wirepeer';
 import { serve } from 'wirepeer/server';
 import { z } from 'zod';
@@ -28,6 +29,10 @@ const methods: Handlers<ServerApi, PageApi, Guest> = {
     history = [];
     server.broadcast('cleared', { by: peer.data.name });
     return true;
+  },
+
+  async *work(_, { signal }) {
+    for (let percent = 1; percent <= 100; percent++) yield await delay(40, percent, { signal });
   },
 };
 

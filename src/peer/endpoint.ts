@@ -12,6 +12,8 @@ import { ConnectionClosedError } from './errors.js';
 import { Events } from './events.js';
 import type { PeerSettings, RequestOptions } from './options.js';
 import { type Lane, Outbox } from './outbox.js';
+import { Streams } from './streams.js';
+import { Subscriptions } from './subscriptions.js';
 
 export type PeerState = 'connecting' | 'open' | 'reconnecting' | 'closed';
 
@@ -56,6 +58,8 @@ export class Endpoint implements LinkListener, Host {
   readonly #settings: PeerSettings;
   readonly #owner: Owner | undefined;
   #opening?: Deferred;
+  #streams?: Streams;
+  #subscriptions?: Subscriptions;
 
   constructor(link: Link, settings: PeerSettings, data: unknown, owner?: Owner) {
     this.#link = link;
@@ -68,6 +72,15 @@ export class Endpoint implements LinkListener, Host {
     this.outbox = new Outbox(link, settings.limits, (text) => this.#trace('out', text));
     this.replies = new Calls(settings, this.outbox, (fault) => this.onFault(fault));
     this.router = new Router(settings, this.registry, this, owner?.budget);
+  }
+
+  get streams(): Streams {
+    return (this.#streams ??= new Streams(this.replies, this.outbox, this.#settings));
+  }
+
+  get subscriptions(): Subscriptions {
+    this.registry.tap ??= ({ params }) => this.#subscriptions!.receive(params);
+    return (this.#subscriptions ??= new Subscriptions(this.replies, this.onError));
   }
 
   start(peer: unknown): void {
@@ -116,6 +129,7 @@ export class Endpoint implements LinkListener, Host {
   }
 
   onOpen(resumed: boolean): void {
+    if (!resumed) this.#subscriptions?.renew();
     if (!this.outbox.release('open')) return;
     this.state = 'open';
     this.#opening?.resolve();
@@ -141,6 +155,7 @@ export class Endpoint implements LinkListener, Host {
     this.router = new Router(this.#settings, this.registry, this);
     this.outbox.shut(closure);
     this.outbox.dropSession();
+    this.#subscriptions?.lapse();
     this.replies.reset(closure);
     this.#retire(router, closure);
   }
@@ -150,6 +165,7 @@ export class Endpoint implements LinkListener, Host {
     this.state = 'closed';
     this.outbox.close(closure);
     this.replies.close(closure);
+    this.#subscriptions?.close(new ConnectionClosedError(closure, true));
     this.#opening?.reject(new ConnectionClosedError(closure));
     this.#owner?.onClosed?.(this);
     this.#retire(this.router, closure);

@@ -36,6 +36,22 @@ export interface RequestOptions<
   result?: S;
 }
 
+export interface StreamOptions {
+  /** Ends the loop with the signal's reason, and stops the producer. */
+  signal?: AbortSignal;
+  /** How many items the producer may send ahead of the reader. Default 64. */
+  window?: number;
+}
+
+export interface SubscribeOptions {
+  /** The method that ends the subscription. It is called with `[id]`. */
+  unsubscribe: string;
+  /** Ends the loop with the signal's reason, and unsubscribes. */
+  signal?: AbortSignal;
+  /** Called when the subscription is renewed on a fresh connection: events may have been missed. */
+  onGap?: () => unknown;
+}
+
 export interface PeerSettings extends ProtocolSettings {
   readonly timeout: number;
   readonly generateId: (() => string | number) | undefined;

@@ -1,6 +1,7 @@
 import { nanoid } from 'nanoid/non-secure';
 import { type BatchBuilder, RequestBuilder, withParams } from '../protocol/builders.js';
 import type { CallHandler, CallMiddleware } from '../protocol/context.js';
+import type { Params } from '../protocol/messages.js';
 import type { Schema } from '../protocol/schema.js';
 import { demand } from '../protocol/values.js';
 import { NORMAL } from '../transport/link.js';
@@ -11,6 +12,8 @@ import type {
   Args,
   CallName,
   Handler,
+  Item,
+  StreamName,
   Middleware,
   RemoteMethods,
   Result,
@@ -23,6 +26,8 @@ import {
   type PeerOptions,
   peerSettings,
   type RequestOptions,
+  type StreamOptions,
+  type SubscribeOptions,
 } from './options.js';
 import type { Lane } from './outbox.js';
 
@@ -152,6 +157,40 @@ export class Peer<in out Remote = Untyped, out Data = unknown> {
     if ('draft' in builder) return this.#endpoint.call(builder, options, this.#lane);
     demand('addRequest' in builder, 'send() takes a RequestBuilder or a BatchBuilder');
     return this.#endpoint.replies.batch(builder.entries(), options, this.#lane);
+  }
+
+  /**
+   * Reads the items of a handler that returns an async iterable. The stream starts at once, and
+   * runs no further ahead of the reader than its window.
+   *
+   * @example for await (const n of peer.stream('count', { to: 3 })) console.log(n);
+   */
+  stream<M extends StreamName<Remote>>(
+    method: M,
+    ...args: Args<Remote, M, [options?: StreamOptions]>
+  ): AsyncIterableIterator<Item<Remote, M>>;
+  stream(
+    method: string,
+    params?: unknown,
+    options?: StreamOptions,
+  ): AsyncIterableIterator<unknown> {
+    return this.#endpoint.streams.read(method, params, options ?? NO_OPTIONS, this.#lane);
+  }
+
+  /**
+   * Subscribes at once, and reads the `result` of each `{ subscription, result }` notification.
+   *
+   * @example
+   * const heads = peer.subscribe('eth_subscribe', ['newHeads'], { unsubscribe: 'eth_unsubscribe' });
+   * for await (const head of heads) console.log(head);
+   */
+  subscribe<Event = unknown>(
+    method: CallName<Remote>,
+    params: Params | undefined,
+    options: SubscribeOptions,
+  ): AsyncIterableIterator<Event> {
+    const events = this.#endpoint.subscriptions.open(method, params, options, this.#lane);
+    return events as AsyncIterableIterator<Event>;
   }
 
   /** Serves requests and notifications of this name. Returns a function that stops it. */

@@ -12,15 +12,22 @@ export interface Lifetime {
   readonly ended: Error | undefined;
 }
 
+/** The sending side of a stream. */
+export interface OutboundStream {
+  readonly started: boolean;
+  /** Sends the items, and settles after the last. */
+  pump(items: AsyncIterable<unknown>): Promise<void>;
+  grant(credit: number): void;
+  stop(): void;
+}
+
 /** One inbound request or notification, from its handler's start to its answer. */
 export class Call {
   readonly context: CallContext;
   /** The id as JSON, or `undefined` for a notification. */
   readonly id: string | undefined;
-  /** Set on a stream until its handler has returned. Sends the items; settles after the last. */
-  pump?: (items: AsyncIterable<unknown>) => Promise<void>;
-  /** Set while a stream is sending, to stop it without the cost of a signal. */
-  onAbort?: () => void;
+  /** Set if the caller asked for a stream. */
+  stream?: OutboundStream;
   readonly #lifetime: Lifetime;
   #reply?: Reply;
   #controller?: AbortController;
@@ -66,7 +73,7 @@ export class Call {
     if (this.#reason) return;
     this.#reason = reason;
     this.#controller?.abort(reason);
-    this.onAbort?.();
+    this.stream?.stop();
   }
 }
 

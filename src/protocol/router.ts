@@ -2,14 +2,23 @@ import { Call, type Reply } from './call.js';
 import { checkParams, checkRequest, checkResponse, type Fault } from './check.js';
 import { classifyEnvelope } from './classify.js';
 import { ErrorCode, ProtocolError, refusalFor, type RpcError } from './errors.js';
-import { CANCEL, DISCOVER, isReserved, PING, STREAM } from './extensions.js';
+import {
+  CANCEL,
+  DISCOVER,
+  isReserved,
+  PING,
+  STREAM,
+  STREAM_CREDIT,
+  STREAM_ITEM,
+  STREAM_START,
+} from './extensions.js';
 import { Budget, limitError, limitFault } from './limits.js';
 import { type CallMessage, type ErrorObject, isMethodName } from './messages.js';
 import type { Registry } from './registry.js';
 import { Runner } from './runner.js';
 import type { ProtocolSettings } from './settings.js';
 import { plainNumber, readFrame, type Source } from './source.js';
-import { isObject, type Members, quote } from './values.js';
+import { isCount, isObject, type Members, quote } from './values.js';
 
 /** What a router needs of the peer, HTTP exchange or dispatcher that it works for. */
 export interface Host {
@@ -22,8 +31,7 @@ export interface Host {
   /** Absent where frames cannot flow both ways. */
   readonly streams?: {
     accept(call: Call, window: number): void;
-    /** Returns whether the notification is one of the streams' own. */
-    receive(method: string, params: unknown[], id: string, tooDeep: Fault): boolean;
+    receive(method: string, id: string, item: unknown, fault: Fault): void;
   };
   /** Our own code failed. */
   readonly onError: (error: unknown) => void;
@@ -75,7 +83,7 @@ export class Router {
     return new Promise((resolve) => {
       const sources = this.#read(text, resolve);
       const slot = this.#gather(sources.length, (texts) => texts.join('\n'), resolve);
-      sources.forEach((source, index) => this.#route(source, slot(index)));
+      for (const source of sources) this.#route(source, slot());
     });
   }
 
@@ -95,54 +103,56 @@ export class Router {
   }
 
   #route(source: Source, reply: Reply): void {
-    const kind = classifyEnvelope(source.value);
+    const { value } = source;
+    const kind = classifyEnvelope(value);
     if (kind === 'batch') return this.#routeBatch(source, reply);
-    if (kind === 'response' || (kind === 'invalid' && this.#isEmptyReply(source.value))) {
-      this.#settle(source.value as Members, source, 0);
-      return reply();
-    }
-    this.#serve(source.value, source, 0, reply);
+    if (!this.#isReply(value, kind)) return this.#serve(value, source, 0, reply);
+    this.#settle(value as Members, source, 0);
+    reply();
   }
 
   #routeBatch(source: Source, reply: Reply): void {
     const entries = source.value as Members[];
     const { limits } = this.#settings;
-    const calls: number[] = [];
-    const anonymous: number[] = [];
+    const isReply = entries.map((entry) => this.#isReply(entry));
+    const calls = isReply.reduce((count, reply) => count + +!reply, 0);
+    const tooMany = calls > limits.maxBatch;
+    const slot = this.#gather(calls, (texts) => `[${texts.join()}]`, reply);
     entries.forEach((entry, index) => {
-      if (classifyEnvelope(entry) !== 'response' && !this.#isEmptyReply(entry)) {
-        if (calls.length <= limits.maxBatch) calls.push(index);
-      } else if (entry.id == null) anonymous.push(index);
-      else this.#settle(entry, source, index);
+      if (isReply[index]) {
+        if (entry.id != null) this.#settle(entry, source, index);
+      } else if (!tooMany) this.#serve(entry, source, index, slot());
     });
     // An error with no id can only be about what the other replies have left pending.
-    for (const index of anonymous) this.#settle(entries[index]!, source, index);
-
-    if (!calls.length) return reply();
-    if (calls.length > limits.maxBatch) return reply(this.refuse(limitFault('maxBatch', limits)));
-    const slot = this.#gather(calls.length, (texts) => `[${texts.join()}]`, reply);
-    calls.forEach((index, place) => this.#serve(entries[index], source, index, slot(place)));
+    entries.forEach((entry, index) => {
+      if (isReply[index] && entry.id == null) this.#settle(entry, source, index);
+    });
+    if (tooMany) reply(this.refuse(limitFault('maxBatch', limits)));
+    else if (calls === 0) reply();
   }
 
-  /** Collects `count` answers in their places, and replies with those that have a text. */
-  #gather(count: number, join: (texts: string[]) => string, reply: Reply): (at: number) => Reply {
+  /** Hands out `count` slots for answers. When all are filled, replies with them in that order. */
+  #gather(count: number, join: (texts: string[]) => string, reply: Reply): () => Reply {
     const { encoder, limits } = this.#settings;
-    const texts: (string | undefined)[] = [];
+    const texts: string[] = [];
     let size = 0;
-    return (place) => (text, id) => {
-      // A small batch can ask for more than memory holds.
-      if (text && id && size > limits.maxBufferedBytes) {
-        text = encoder.error(id, limitError('maxBufferedBytes', limits));
-      }
-      texts[place] = text;
-      size += text?.length ?? 0;
-      if (--count === 0) reply(size ? join(texts.filter((text) => text !== undefined)) : undefined);
+    return () => {
+      const place = texts.push('') - 1;
+      return (text = '', id) => {
+        // A small batch can ask for more than memory holds.
+        if (text && id && size > limits.maxBufferedBytes) {
+          text = encoder.error(id, limitError('maxBufferedBytes', limits));
+        }
+        size += (texts[place] = text).length;
+        if (--count === 0) reply(size ? join(texts.filter(Boolean)) : undefined);
+      };
     };
   }
 
-  /** Some servers drop `result` when there is none, which leaves only the id to go by. */
-  #isEmptyReply(value: unknown): boolean {
-    return isObject(value) && value.method === undefined && !!this.#host.replies?.expects(value.id);
+  #isReply(value: unknown, kind = classifyEnvelope(value)): boolean {
+    if (kind !== 'invalid') return kind === 'response';
+    // Some servers drop `result` when there is none, which leaves only the id to go by.
+    return isObject(value) && !!this.#host.replies?.expects(value.id);
   }
 
   #settle(message: Members, source: Source, index: number): void {
@@ -168,26 +178,30 @@ export class Router {
 
     const fault =
       source.check('request', value, index, request) ?? checkRequest(value, request, version);
-    // Cancels and credits have no id, and must get through a rule that asks for one.
-    if (!fault || fault.rule === 'requireIdMember' || fault.rule === 'maxDepth') {
-      const control = !id && isMethodName(message?.method) && isReserved(message.method);
-      if (control && this.#control(message, source.spellId(message, index, subjectId), fault)) {
-        return reply();
-      }
+    // Steering must get through a rule that asks for ids, and a stream must hear of a deep item.
+    if (!id && (!fault || fault.rule === 'requireIdMember' || fault.rule === 'maxDepth')) {
+      if (isObject(value) && this.#steer(value, source, index, fault)) return reply();
     }
     if (fault) return reply(this.refuse(fault, id));
     if (isReserved(message.method)) this.#serveReserved(message, id, reply);
     else this.#start(message, id, reply);
   }
 
-  /** Notifications that steer other calls. They pass no middleware and count against no limit. */
-  #control({ method, params }: CallMessage, subject: string, fault: Fault): boolean {
-    if (method === CANCEL) {
-      this.runner.cancel(subject);
-      return true;
-    }
+  /**
+   * Takes a notification that steers another call, and returns whether it was one. These pass no
+   * middleware and count against no limit.
+   */
+  #steer(message: Members, source: Source, index: number, fault: Fault): boolean {
+    const { method, params } = message;
+    const forReader = method === STREAM_ITEM || method === STREAM_START;
+    if (!forReader && method !== CANCEL && method !== STREAM_CREDIT) return false;
+    const id = source.spellId(message, index, subjectId);
+    const value: unknown = Array.isArray(params) ? params[1] : undefined;
     const tooDeep = fault?.rule === 'maxDepth' ? fault : undefined;
-    return Array.isArray(params) && !!this.#host.streams?.receive(method, params, subject, tooDeep);
+    if (forReader) this.#host.streams?.receive(method, id, value, tooDeep);
+    else if (method === CANCEL) this.runner.cancel(id);
+    else this.runner.grant(id, plainNumber(value));
+    return true;
   }
 
   #serveReserved(message: CallMessage, id: string | undefined, reply: Reply): void {
@@ -205,15 +219,15 @@ export class Router {
     const [method, params, credit] = Array.isArray(message.params)
       ? (message.params as unknown[])
       : [];
-    const window = plainNumber(credit) as number;
+    const window = plainNumber(credit);
     let fault = checkParams(params ?? undefined, request, version);
     if (!streams) fault = new ProtocolError('stream', 'Streams need a WebSocket');
-    else if (!isMethodName(method) || !Number.isInteger(window) || window < 1) {
+    else if (!isMethodName(method) || !isCount(window)) {
       const usage = `${STREAM} takes [method, params, window]`;
       fault = new ProtocolError('stream', usage, ErrorCode.InvalidParams);
     }
     if (fault) return reply(this.refuse(fault, id));
-    this.#start({ ...message, method, params } as CallMessage, id, reply, window);
+    this.#start({ ...message, method, params } as CallMessage, id, reply, window as number);
   }
 
   #start(message: CallMessage, id: string | undefined, reply: Reply, window?: number): void {

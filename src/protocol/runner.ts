@@ -3,7 +3,7 @@ import type { Encoder } from './encoder.js';
 import { ErrorCode, INTERNAL_ERROR, RpcError } from './errors.js';
 import type { Budget } from './limits.js';
 import type { Registry } from './registry.js';
-import { ignore, isAsyncIterable, isThenable, quote } from './values.js';
+import { ignore, isAsyncIterable, isCount, isThenable, quote } from './values.js';
 
 /** Runs one connection's handlers, and answers each request exactly once. */
 export class Runner implements Lifetime {
@@ -53,6 +53,10 @@ export class Runner implements Lifetime {
     call.abort(reason);
   }
 
+  grant(id: string, credit: unknown): void {
+    if (isCount(credit)) this.#byId?.get(id)?.stream?.grant(credit);
+  }
+
   /** Aborts what is running. None of it will be answered. */
   end(reason: Error): void {
     this.ended ??= reason;
@@ -66,14 +70,13 @@ export class Runner implements Lifetime {
   #advance(call: Call, outcome: unknown): void {
     if (isThenable(outcome)) return this.#await(call, outcome);
 
-    const { pump } = call;
+    const { stream } = call;
     if (isAsyncIterable(outcome)) {
-      call.pump = undefined;
-      if (pump) return this.#await(call, pump(outcome));
+      if (stream) return this.#await(call, stream.pump(outcome));
       Promise.resolve(outcome[Symbol.asyncIterator]().return?.()).catch(ignore);
       throw wrongKind(call, 'is a stream: call it with stream()');
     }
-    if (pump) throw wrongKind(call, 'is not a stream: call it with request()');
+    if (stream && !stream.started) throw wrongKind(call, 'is not a stream: call it with request()');
 
     let text: string | undefined;
     try {

@@ -15,6 +15,10 @@ export function isAsyncIterable(value: unknown): value is AsyncIterable<unknown>
   return typeof value === 'object' && value !== null && Symbol.asyncIterator in value;
 }
 
+export function isCount(value: unknown): value is number {
+  return Number.isInteger(value) && (value as number) > 0;
+}
+
 export function ignore(): void {}
 
 /** Quotes text for an error message, cut short because it may come from the other end. */

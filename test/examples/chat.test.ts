@@ -50,4 +50,16 @@ describe.skipIf(!chromiumPath)('the chat example in Chromium', { timeout: 60_000
     expect(await otter.locator('.message').count()).toBe(0);
     expect(errors).toEqual([]);
   });
+
+  test('a stream moves the progress bar, and the button cancels it', async () => {
+    const { join, errors } = await chat();
+    const page = await join();
+    await page.getByRole('button', { name: 'Start a stream' }).click();
+    await page.waitForFunction('document.querySelector("progress").value >= 5');
+    await page.getByRole('button', { name: 'Cancel' }).click();
+    await page.locator('#job', { hasText: 'Cancelled' }).waitFor();
+    await page.locator('#frames .in', { hasText: '-32800' }).waitFor();
+    expect(await page.evaluate('document.querySelector("progress").value')).toBeLessThan(100);
+    expect(errors).toEqual([]);
+  });
 });

@@ -69,6 +69,29 @@ describe('node --inspect', () => {
 });
 
 describe.skipIf(!anvilPath)('anvil', () => {
+  test('a subscription gives each new head, and leaving it unsubscribes', async () => {
+    const peer = client(await anvil());
+    const frames = events(peer, 'frame');
+    const heads = peer.subscribe<any>('eth_subscribe', ['newHeads'], {
+      unsubscribe: 'eth_unsubscribe',
+    });
+    await peer.request('eth_chainId');
+    for (let block = 0; block < 3; block++) await peer.request('evm_mine');
+    const numbers = [];
+    for await (const head of heads) if (numbers.push(head.number) === 3) break;
+    expect(numbers).toEqual(['0x1', '0x2', '0x3']);
+    while (!(await frames.next()).text.includes('eth_unsubscribe'));
+    expect(JSON.parse((await frames.next()).text).result).toBe(true);
+  });
+
+  test('a stream gets a clear error', async () => {
+    await expect(
+      client(await anvil())
+        .stream('count')
+        .next(),
+    ).rejects.toThrow('without streams');
+  });
+
   test('a call, an error and a batch', async () => {
     const peer = client(await anvil());
     expect(await peer.request('eth_chainId')).toBe('0x7a69');

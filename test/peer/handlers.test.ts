@@ -117,6 +117,7 @@ describe('notifications', () => {
 
   test.each(['close', 'error', 'open', 'frame', '__proto__'])('%s is just a name', async (name) => {
     const { caller, callee } = pair();
+    await callee.ready();
     const local = vi.fn();
     callee.on('close', local).on('error', local).on('open', local);
     const heard = gate<unknown>();

@@ -32,6 +32,22 @@ test('results follow the contract', () => {
   ).toEqualTypeOf<Promise<[PromiseSettledResult<number>, PromiseSettledResult<boolean>]>>();
 });
 
+test('a stream is typed by its items', () => {
+  expectTypeOf(peer.stream('count', { to: 1 })).toEqualTypeOf<AsyncIterableIterator<number>>();
+  expectTypeOf((peer as Peer).stream('any')).toEqualTypeOf<AsyncIterableIterator<unknown>>();
+  // @ts-expect-error not a stream
+  peer.stream('add', [1, 2]);
+  // @ts-expect-error missing params
+  peer.stream('count');
+  const methods = {
+    ticks: method({ result: z.number() }, async function* () {
+      yield 1;
+    }),
+  };
+  const ticks = connect<typeof methods>('ws://127.0.0.1').stream('ticks');
+  expectTypeOf(ticks).toEqualTypeOf<AsyncIterableIterator<number>>();
+});
+
 test('a wrong name, wrong params and missing params do not compile', () => {
   // @ts-expect-error no such method
   peer.request('subtract', [1, 2]);

@@ -1,0 +1,106 @@
+import type { Call, OutboundStream } from '../protocol/call.js';
+import { STREAM_ITEM } from '../protocol/extensions.js';
+import { ignore } from '../protocol/values.js';
+import type { PeerSettings } from './options.js';
+import type { Outbox } from './outbox.js';
+
+/**
+ * Streams wait while this much is unsent. It keeps a link busy, and is all that a reply has to
+ * queue behind.
+ */
+const HIGH_WATER = 0x40000;
+
+/** How long, in ms, and for how many items streams may run before the event loop gets a turn. */
+const SLICE_TIME = 4;
+const SLICE_ITEMS = 1024;
+
+const host = globalThis as { setImmediate?: (action: () => void) => unknown };
+
+/** A generator that never awaits would otherwise keep everything else from running. */
+export class Pacer {
+  #left = SLICE_ITEMS;
+  #until = 0;
+  #pause?: Promise<void>;
+
+  /** Counts an item. All of a peer's streams share the pause that may follow. */
+  step(): Promise<void> | undefined {
+    if (!this.#pause && --this.#left > 0 && performance.now() < this.#until) return undefined;
+    return (this.#pause ??= new Promise((resolve) => {
+      (host.setImmediate ?? setTimeout)(() => {
+        this.#pause = undefined;
+        this.#left = SLICE_ITEMS;
+        this.#until = performance.now() + SLICE_TIME;
+        resolve();
+      });
+    }));
+  }
+}
+
+/** Sends one handler's items, as fast as the reader's credit and the socket allow. */
+export class Producer implements OutboundStream {
+  readonly #call: Call;
+  readonly #outbox: Outbox;
+  readonly #settings: PeerSettings;
+  readonly #pacer: Pacer;
+  #credit: number;
+  #iterator?: AsyncIterator<unknown>;
+  #stopping?: Promise<unknown>;
+  #wake?: () => void;
+
+  constructor(call: Call, window: number, outbox: Outbox, settings: PeerSettings, pacer: Pacer) {
+    this.#call = call;
+    this.#credit = window;
+    this.#outbox = outbox;
+    this.#settings = settings;
+    this.#pacer = pacer;
+  }
+
+  get started(): boolean {
+    return this.#iterator !== undefined;
+  }
+
+  async pump(items: AsyncIterable<unknown>): Promise<void> {
+    const call = this.#call;
+    const outbox = this.#outbox;
+    const { encoder, limits } = this.#settings;
+    const level = Math.min(HIGH_WATER, limits.maxBufferedBytes / 2);
+    const iterator = (this.#iterator = items[Symbol.asyncIterator]());
+    try {
+      while (!call.abortReason) {
+        // One item ahead of the credit, so that the end or an error needs none.
+        const step = await iterator.next();
+        if (step.done) return void (this.#stopping ??= Promise.resolve());
+        while (!call.abortReason && !(this.#credit > 0 && outbox.isBelow(level))) {
+          await new Promise<void>((wake) => {
+            this.#wake = wake;
+            if (this.#credit > 0) outbox.drain(level).then(wake, ignore);
+          });
+        }
+        if (call.abortReason) return;
+        this.#credit--;
+        const params = `[${call.id},${encoder.value(step.value)}]`;
+        outbox.post(encoder.control(STREAM_ITEM, params), 'session');
+        const pause = this.#pacer.step();
+        if (pause) await pause;
+      }
+    } finally {
+      this.stop();
+      await this.#stopping;
+    }
+  }
+
+  grant(credit: number): void {
+    if (this.#credit === 0) this.#wake?.();
+    this.#credit += credit;
+  }
+
+  /** Runs the generator's `finally`, at once if it is paused and else at its next `yield`. */
+  stop(): void {
+    this.#wake?.();
+    const iterator = this.#iterator;
+    if (!iterator) return;
+    this.#stopping ??= new Promise((resolve) => resolve(iterator.return?.()));
+    // `pump` reports a failure, but may not be waiting for it yet.
+    this.#stopping.catch(ignore);
+  }
+}

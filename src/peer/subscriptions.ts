@@ -1,0 +1,182 @@
+import { RequestBuilder, withParams } from '../protocol/builders.js';
+import { ProtocolError } from '../protocol/errors.js';
+import { isMethodName } from '../protocol/messages.js';
+import { plainNumber } from '../protocol/source.js';
+import { demand, ignore, isObject, type Members, quote } from '../protocol/values.js';
+import type { Cancel } from '../transport/timers.js';
+import { onAbort } from './abort.js';
+import { type Calls, checkOptions, type Pending } from './calls.js';
+import { Channel } from './channel.js';
+import { ConnectionClosedError, receivedError } from './errors.js';
+import type { SubscribeOptions } from './options.js';
+import type { Lane } from './outbox.js';
+
+/** Other servers have no flow control, so this is how far a reader may fall behind. */
+const MAX_UNREAD = 10_000;
+
+/** One with neither `call` nor `id` has lapsed with its connection, and waits to be renewed. */
+interface Subscription {
+  readonly method: string;
+  readonly params: unknown;
+  readonly options: SubscribeOptions;
+  readonly channel: Channel;
+  /** The request to subscribe, while it is pending. */
+  call?: Pending | undefined;
+  /** The server's name for it. */
+  id?: unknown;
+  stopWatching?: Cancel | undefined;
+}
+
+/** Follows `{ subscription, result }` notifications, across reconnects. */
+export class Subscriptions {
+  readonly #calls: Calls;
+  readonly #report: (error: unknown) => void;
+  readonly #all = new Set<Subscription>();
+  /** Lists, because Solana gives equal requests one id. */
+  readonly #byId = new Map<string, Subscription[]>();
+  /** Events under unknown ids. A reply on its way may yet claim them. */
+  #early: Members[] = [];
+  #asking = 0;
+
+  constructor(calls: Calls, report: (error: unknown) => void) {
+    this.#calls = calls;
+    this.#report = report;
+  }
+
+  /** Subscribes at once. Every failure comes out of the channel. */
+  open(method: string, params: unknown, options: SubscribeOptions, lane: Lane): Channel {
+    const signal = options?.signal;
+    const channel = new Channel({ onLeave: () => this.#end(subscription) }, signal);
+    const subscription: Subscription = { method, params, options, channel };
+    try {
+      demand(isMethodName(options?.unsubscribe), 'unsubscribe must name a method');
+      checkOptions(options);
+      subscription.stopWatching =
+        signal && onAbort(signal, () => this.#end(subscription, signal.reason));
+      this.#all.add(subscription);
+      this.#ask(subscription, lane, false);
+    } catch (error) {
+      this.#end(subscription, error);
+    }
+    return channel;
+  }
+
+  /** Takes the params of any notification. */
+  receive(event: unknown): void {
+    if (!isObject(event) || !isSubscriptionId(event.subscription)) return;
+    const subscriptions = this.#byId.get(keyOf(event.subscription));
+    if (subscriptions) {
+      for (const subscription of subscriptions) this.#deliver(subscription, event);
+    } else if (this.#asking > 0 && this.#early.push(event) > MAX_UNREAD) {
+      this.#early = [];
+      for (const waiting of this.#all) if (waiting.call) this.#end(waiting, overflow(waiting));
+    }
+  }
+
+  /** The connection is lost, and the server's ids with it. */
+  lapse(): void {
+    this.#byId.clear();
+    this.#early = [];
+    for (const subscription of this.#all) subscription.id = undefined;
+  }
+
+  renew(): void {
+    for (const subscription of this.#all) {
+      if (subscription.call || subscription.id !== undefined) continue;
+      try {
+        this.#ask(subscription, 'first', true);
+      } catch (error) {
+        this.#end(subscription, error);
+      }
+    }
+  }
+
+  close(error: Error): void {
+    this.lapse();
+    for (const subscription of this.#all) this.#end(subscription, error);
+  }
+
+  #ask(subscription: Subscription, lane: Lane, renewal: boolean): void {
+    const [message] = withParams(
+      RequestBuilder.request(subscription.method),
+      subscription.params,
+    ).draft();
+    let settled = false;
+    const settle = (): void => {
+      settled = true;
+      subscription.call = undefined;
+      if (--this.#asking === 0) this.#early = [];
+    };
+    const accept = (id: unknown): void => {
+      const early = this.#early;
+      settle();
+      this.#begin(subscription, id, early, renewal);
+    };
+    const refuse = (error: unknown): void => {
+      settle();
+      if (!(renewal && error instanceof ConnectionClosedError)) this.#end(subscription, error);
+    };
+    const call = this.#calls.start(message, {}, lane, accept, refuse);
+    this.#asking++;
+    if (!settled) subscription.call = call;
+  }
+
+  #begin(subscription: Subscription, id: unknown, early: Members[], renewal: boolean): void {
+    if (!isSubscriptionId(id)) {
+      const problem = `${quote(subscription.method)} gave no subscription id`;
+      return this.#end(subscription, new ProtocolError('subscription', problem));
+    }
+    const key = keyOf(id);
+    subscription.id = id;
+    this.#byId.set(key, [...(this.#byId.get(key) ?? []), subscription]);
+    // The reader left while the server was answering.
+    if (subscription.channel.ended) return this.#end(subscription);
+    if (renewal)
+      new Promise((resolve) => resolve(subscription.options.onGap?.())).catch(this.#report);
+    for (const event of early) {
+      if (keyOf(event.subscription) === key) this.#deliver(subscription, event);
+    }
+  }
+
+  #deliver(subscription: Subscription, { result, error }: Members): void {
+    // jsonrpsee ends a subscription with an error in place of a result.
+    if (error != null) this.#end(subscription, receivedError(error));
+    else if (subscription.channel.size < MAX_UNREAD) subscription.channel.push(result);
+    else this.#end(subscription, overflow(subscription));
+  }
+
+  #end(subscription: Subscription, error?: unknown): void {
+    const { channel, call, id, options } = subscription;
+    channel.end({ error });
+    subscription.stopWatching?.();
+    this.#all.delete(subscription);
+    // One that has left is let run: only its reply says what to unsubscribe from.
+    if (call && !call.parcel.sent) this.#calls.abandon(call, error);
+    if (id === undefined) return;
+
+    subscription.id = undefined;
+    const others = this.#byId.get(keyOf(id))?.filter((other) => other !== subscription) ?? [];
+    if (others.length > 0) return void this.#byId.set(keyOf(id), others);
+    this.#byId.delete(keyOf(id));
+    const [message] = RequestBuilder.request(options.unsubscribe).paramsArray(id).draft();
+    try {
+      this.#calls.start(message, {}, 'session', ignore, ignore);
+    } catch (error) {
+      this.#report(error);
+    }
+  }
+}
+
+function isSubscriptionId(id: unknown): boolean {
+  return typeof id === 'string' || typeof plainNumber(id) === 'number';
+}
+
+/** By its digits, so that a codec's own numbers work too. */
+const keyOf = (id: unknown): string => (id as string | number).toString();
+
+function overflow({ method }: Subscription): ProtocolError {
+  return new ProtocolError(
+    'subscription',
+    `${quote(method)} overflowed: ${MAX_UNREAD} events are unread`,
+  );
+}
