@@ -25,6 +25,8 @@ export interface Pending {
   deadline: number;
   stopTimer: Cancel | undefined;
   stopWatching: Cancel | undefined;
+  /** Takes the result, if one still comes after the call was given up. */
+  onLate?: ((result: unknown) => void) | undefined;
 }
 
 /** Some servers take no id beyond int32. */
@@ -39,7 +41,7 @@ export class Calls {
   readonly #onFault: (fault: ProtocolError) => void;
   readonly #pending = new Map<unknown, Pending>();
   readonly #deadlines: Deadlines<Pending>;
-  #unwanted?: Set<unknown>;
+  #unwanted?: Map<unknown, Pending['onLate']>;
   #lastId = 0;
 
   constructor(settings: PeerSettings, outbox: Outbox, onFault: (fault: ProtocolError) => void) {
@@ -131,8 +133,11 @@ export class Calls {
       const cause = receivedError(error);
       if (this.#rejectLoneBatch(cause)) return;
       fault ??= new ProtocolError('unknownId', 'An error names no call', undefined, { cause });
-    } else if (!this.#unwanted?.delete(id) && !this.#unwanted?.delete(asNumber(id))) {
-      fault ??= new ProtocolError('unknownId', 'A reply matches no pending call');
+    } else {
+      const key = this.#keyFor(id);
+      const onLate = this.#unwanted?.get(key);
+      if (this.#unwanted?.delete(key)) onLate?.(result);
+      else fault ??= new ProtocolError('unknownId', 'A reply matches no pending call');
     }
     if (fault) this.#onFault(fault);
   }
@@ -148,7 +153,7 @@ export class Calls {
     if (!this.#remove(call)) return;
     call.reject(reason);
     if (!call.parcel.sent) return this.#outbox.withdraw(call.parcel);
-    this.#expectLate(call.id);
+    this.#expectLate(call.id, call.onLate);
     const params = JSON.stringify({ id: call.id });
     this.#outbox.post(this.#settings.encoder.control(CANCEL, params), 'session');
   }
@@ -220,9 +225,14 @@ export class Calls {
     return true;
   }
 
+  /** Some servers echo a numeric id as a string. */
+  #keyFor(id: unknown): unknown {
+    if (typeof id !== 'string' || this.#pending.has(id) || this.#unwanted?.has(id)) return id;
+    return `${+id}` === id ? +id : id;
+  }
+
   #find(id: unknown): Pending | undefined {
-    const exact = this.#pending.has(id) || this.#unwanted?.has(id);
-    const call = this.#pending.get(exact ? id : asNumber(id));
+    const call = this.#pending.get(this.#keyFor(id));
     return call?.parcel.sent ? call : undefined;
   }
 
@@ -237,10 +247,10 @@ export class Calls {
     call.reject(new ConnectionClosedError(closure, call.parcel.sent, call.method));
   }
 
-  #expectLate(id: Id): void {
-    const unwanted = (this.#unwanted ??= new Set());
+  #expectLate(id: Id, onLate?: Pending['onLate']): void {
+    const unwanted = (this.#unwanted ??= new Map());
     if (unwanted.size === MAX_UNWANTED) unwanted.clear();
-    unwanted.add(id);
+    unwanted.set(id, onLate);
   }
 
   /** An error with no id can be pinned on a batch only when nothing else is pending. */
@@ -258,9 +268,4 @@ export function checkOptions({ timeout, signal }: CallOptions): void {
   if (signal === undefined) return;
   demand(typeof signal?.addEventListener === 'function', 'signal must be an AbortSignal');
   if (signal.aborted) throw signal.reason;
-}
-
-/** Some servers echo a numeric id as a string. */
-function asNumber(id: unknown): number | undefined {
-  return typeof id === 'string' && `${+id}` === id ? +id : undefined;
 }

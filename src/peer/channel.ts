@@ -1,3 +1,5 @@
+import { Queue } from '../transport/queue.js';
+
 interface Reader<T> {
   resolve: (step: IteratorResult<T>) => void;
   reject: (reason: unknown) => void;
@@ -14,9 +16,7 @@ export interface ChannelOwner {
 export class Channel<T = unknown> implements AsyncIterableIterator<T> {
   readonly #owner: ChannelOwner;
   readonly #signal: AbortSignal | undefined;
-  /** A queue in two stacks, since `shift` is linear on a long array. */
-  #newest: T[] = [];
-  #oldest: T[] = [];
+  #items = new Queue<T>();
   readonly #readers: Reader<T>[] = [];
   /** Holds the error, until a reader has had it. */
   #ending?: { error?: unknown };
@@ -27,7 +27,7 @@ export class Channel<T = unknown> implements AsyncIterableIterator<T> {
   }
 
   get size(): number {
-    return this.#newest.length + this.#oldest.length;
+    return this.#items.size;
   }
 
   get ended(): boolean {
@@ -37,7 +37,7 @@ export class Channel<T = unknown> implements AsyncIterableIterator<T> {
   push(value: T): void {
     if (this.#ending) return;
     const reader = this.#readers.shift();
-    if (!reader) return void this.#newest.push(value);
+    if (!reader) return void this.#items.push(value);
     reader.resolve({ done: false, value });
     this.#owner.onTake?.();
   }
@@ -74,15 +74,13 @@ export class Channel<T = unknown> implements AsyncIterableIterator<T> {
   }
 
   #take(): T {
-    if (this.#oldest.length === 0) this.#oldest = this.#newest.splice(0).reverse();
-    const value = this.#oldest.pop()!;
+    const value = this.#items.shift()!;
     if (!this.#ending) this.#owner.onTake?.();
     return value;
   }
 
   #discard(ending: { error?: unknown }): void {
-    this.#newest = [];
-    this.#oldest = [];
+    this.#items = new Queue();
     this.#ending = ending;
   }
 }

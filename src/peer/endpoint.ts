@@ -2,7 +2,8 @@ import { type RequestBuilder, withParams } from '../protocol/builders.js';
 import { ProtocolError, type RpcError } from '../protocol/errors.js';
 import type { Budget } from '../protocol/limits.js';
 import { Registry } from '../protocol/registry.js';
-import { type Host, Router } from '../protocol/router.js';
+import type { Host } from '../protocol/host.js';
+import { Router } from '../protocol/router.js';
 import { conform, demandSchema, summarize } from '../protocol/schema.js';
 import { quote } from '../protocol/values.js';
 import { type Closure, type Link, type LinkListener, OVERLOADED } from '../transport/link.js';
@@ -79,7 +80,6 @@ export class Endpoint implements LinkListener, Host {
   }
 
   get subscriptions(): Subscriptions {
-    this.registry.tap ??= ({ params }) => this.#subscriptions!.receive(params);
     return (this.#subscriptions ??= new Subscriptions(this.replies, this.onError));
   }
 
@@ -110,6 +110,14 @@ export class Endpoint implements LinkListener, Host {
 
   notify(builder: RequestBuilder, params: unknown, lane: Lane): boolean {
     return this.outbox.post(this.#settings.encoder.call(withParams(builder, params).build()), lane);
+  }
+
+  probe(): void {
+    try {
+      this.replies.probe();
+    } catch (error) {
+      this.onError(error);
+    }
   }
 
   ready(): Promise<void> {
@@ -152,6 +160,7 @@ export class Endpoint implements LinkListener, Host {
 
   onReset(closure: Closure): void {
     const { router } = this;
+    this.state = 'reconnecting';
     this.router = new Router(this.#settings, this.registry, this);
     this.outbox.shut(closure);
     this.outbox.dropSession();
@@ -171,6 +180,10 @@ export class Endpoint implements LinkListener, Host {
     this.#retire(this.router, closure);
     // Later, so that `peer.close()` and then `peer.once('close', …)` works.
     queueMicrotask(() => this.events.emit('close', { code: closure.code, reason: closure.reason }));
+  }
+
+  onNotification(params: unknown): void {
+    this.#subscriptions?.receive(params);
   }
 
   onFault(fault: ProtocolError): void {

@@ -42,12 +42,14 @@ export class ConnectionClosedError extends Error {
 
 /** Makes an `RpcError` of whatever the rules let through. An odd shape is kept whole in `data`. */
 export function receivedError(error: unknown): RpcError {
-  const { code, message, data } = isObject(error) ? error : ({ message: error } as Members);
+  const { code, message, data, ...others } = isObject(error)
+    ? error
+    : ({ message: error } as Members);
   const hasCode = Number.isInteger(code);
   const hasMessage = typeof message === 'string';
   return new RpcError(
     hasCode ? (code as number) : ErrorCode.ServerError,
     hasMessage ? message : 'The call failed',
-    hasCode && hasMessage ? data : error,
+    hasCode && hasMessage && Object.keys(others).length === 0 ? data : error,
   );
 }

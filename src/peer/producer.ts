@@ -1,5 +1,6 @@
 import type { Call, OutboundStream } from '../protocol/call.js';
 import { STREAM_ITEM } from '../protocol/extensions.js';
+import { type Items, open } from '../protocol/iterables.js';
 import { ignore } from '../protocol/values.js';
 import type { PeerSettings } from './options.js';
 import type { Outbox } from './outbox.js';
@@ -14,7 +15,9 @@ const HIGH_WATER = 0x40000;
 const SLICE_TIME = 4;
 const SLICE_ITEMS = 1024;
 
-const host = globalThis as { setImmediate?: (action: () => void) => unknown };
+/** Taken now, so that a user's fake timers do not stall a stream. */
+const nextTurn: (action: () => void) => unknown =
+  (globalThis as Partial<typeof globalThis>).setImmediate ?? setTimeout;
 
 /** A generator that never awaits would otherwise keep everything else from running. */
 export class Pacer {
@@ -26,7 +29,7 @@ export class Pacer {
   step(): Promise<void> | undefined {
     if (!this.#pause && --this.#left > 0 && performance.now() < this.#until) return undefined;
     return (this.#pause ??= new Promise((resolve) => {
-      (host.setImmediate ?? setTimeout)(() => {
+      nextTurn(() => {
         this.#pause = undefined;
         this.#left = SLICE_ITEMS;
         this.#until = performance.now() + SLICE_TIME;
@@ -43,7 +46,7 @@ export class Producer implements OutboundStream {
   readonly #settings: PeerSettings;
   readonly #pacer: Pacer;
   #credit: number;
-  #iterator?: AsyncIterator<unknown>;
+  #items?: Items;
   #stopping?: Promise<unknown>;
   #wake?: () => void;
 
@@ -56,19 +59,19 @@ export class Producer implements OutboundStream {
   }
 
   get started(): boolean {
-    return this.#iterator !== undefined;
+    return this.#items !== undefined;
   }
 
-  async pump(items: AsyncIterable<unknown>): Promise<void> {
+  async pump(iterable: AsyncIterable<unknown>): Promise<void> {
     const call = this.#call;
     const outbox = this.#outbox;
     const { encoder, limits } = this.#settings;
     const level = Math.min(HIGH_WATER, limits.maxBufferedBytes / 2);
-    const iterator = (this.#iterator = items[Symbol.asyncIterator]());
+    const items = (this.#items = open(iterable));
     try {
       while (!call.abortReason) {
         // One item ahead of the credit, so that the end or an error needs none.
-        const step = await iterator.next();
+        const step = await items.next();
         if (step.done) return void (this.#stopping ??= Promise.resolve());
         while (!call.abortReason && !(this.#credit > 0 && outbox.isBelow(level))) {
           await new Promise<void>((wake) => {
@@ -97,9 +100,9 @@ export class Producer implements OutboundStream {
   /** Runs the generator's `finally`, at once if it is paused and else at its next `yield`. */
   stop(): void {
     this.#wake?.();
-    const iterator = this.#iterator;
-    if (!iterator) return;
-    this.#stopping ??= new Promise((resolve) => resolve(iterator.return?.()));
+    const items = this.#items;
+    if (!items) return;
+    this.#stopping ??= new Promise((resolve) => resolve(items.close()));
     // `pump` reports a failure, but may not be waiting for it yet.
     this.#stopping.catch(ignore);
   }

@@ -108,5 +108,6 @@ export class Streams {
 
 function unsupported(method: string, { error: cause }: { error?: unknown }): ProtocolError {
   const message = `Cannot stream ${quote(method)}: the other end refused ${STREAM}, as one without streams does`;
-  return new ProtocolError('stream', message, undefined, { cause });
+  const why = cause ? ` (${quote((cause as Error).message)})` : '';
+  return new ProtocolError('stream', message + why, undefined, { cause });
 }

@@ -36,6 +36,8 @@ export class Subscriptions {
   readonly #byId = new Map<string, Subscription[]>();
   /** Events under unknown ids. A reply on its way may yet claim them. */
   #early: Members[] = [];
+  /** Ids that nobody reads any more, until we have unsubscribed from them. */
+  readonly #leaving = new Map<Subscription, unknown>();
   #asking = 0;
 
   constructor(calls: Calls, report: (error: unknown) => void) {
@@ -76,6 +78,7 @@ export class Subscriptions {
   /** The connection is lost, and the server's ids with it. */
   lapse(): void {
     this.#byId.clear();
+    this.#leaving.clear();
     this.#early = [];
     for (const subscription of this.#all) subscription.id = undefined;
   }
@@ -97,40 +100,37 @@ export class Subscriptions {
   }
 
   #ask(subscription: Subscription, lane: Lane, renewal: boolean): void {
-    const [message] = withParams(
-      RequestBuilder.request(subscription.method),
-      subscription.params,
-    ).draft();
+    const builder = withParams(RequestBuilder.request(subscription.method), subscription.params);
     let settled = false;
-    const settle = (): void => {
+    const settle = (action: () => void): void => {
       settled = true;
       subscription.call = undefined;
+      action();
       if (--this.#asking === 0) this.#early = [];
+      this.#unsubscribe();
     };
-    const accept = (id: unknown): void => {
-      const early = this.#early;
-      settle();
-      this.#begin(subscription, id, early, renewal);
-    };
-    const refuse = (error: unknown): void => {
-      settle();
-      if (!(renewal && error instanceof ConnectionClosedError)) this.#end(subscription, error);
-    };
-    const call = this.#calls.start(message, {}, lane, accept, refuse);
+    const accept = (id: unknown): void => settle(() => this.#begin(subscription, id, renewal));
+    const refuse = (error: unknown): void =>
+      settle(() => {
+        if (!(renewal && error instanceof ConnectionClosedError)) this.#end(subscription, error);
+      });
+    const call = this.#calls.start(builder.draft()[0], {}, lane, accept, refuse);
+    // A server that ignored the cancel has begun a subscription that nobody reads.
+    call.onLate = (id) => isSubscriptionId(id) && this.#leave(subscription, id);
     this.#asking++;
     if (!settled) subscription.call = call;
   }
 
-  #begin(subscription: Subscription, id: unknown, early: Members[], renewal: boolean): void {
+  #begin(subscription: Subscription, id: unknown, renewal: boolean): void {
     if (!isSubscriptionId(id)) {
-      const problem = `${quote(subscription.method)} gave no subscription id`;
-      return this.#end(subscription, new ProtocolError('subscription', problem));
+      const problem = 'gave no subscription id, or a number that needs the codec option';
+      const error = new ProtocolError('subscription', `${quote(subscription.method)} ${problem}`);
+      return this.#end(subscription, error);
     }
     const key = keyOf(id);
+    const early = this.#early;
     subscription.id = id;
     this.#byId.set(key, [...(this.#byId.get(key) ?? []), subscription]);
-    // The reader left while the server was answering.
-    if (subscription.channel.ended) return this.#end(subscription);
     if (renewal)
       new Promise((resolve) => resolve(subscription.options.onGap?.())).catch(this.#report);
     for (const event of early) {
@@ -146,28 +146,43 @@ export class Subscriptions {
   }
 
   #end(subscription: Subscription, error?: unknown): void {
-    const { channel, call, id, options } = subscription;
+    const { channel, call, id } = subscription;
     channel.end({ error });
     subscription.stopWatching?.();
     this.#all.delete(subscription);
-    // One that has left is let run: only its reply says what to unsubscribe from.
-    if (call && !call.parcel.sent) this.#calls.abandon(call, error);
+    if (call) this.#calls.abandon(call, error);
     if (id === undefined) return;
-
     subscription.id = undefined;
     const others = this.#byId.get(keyOf(id))?.filter((other) => other !== subscription) ?? [];
-    if (others.length > 0) return void this.#byId.set(keyOf(id), others);
-    this.#byId.delete(keyOf(id));
-    const [message] = RequestBuilder.request(options.unsubscribe).paramsArray(id).draft();
-    try {
-      this.#calls.start(message, {}, 'session', ignore, ignore);
-    } catch (error) {
-      this.#report(error);
+    if (others.length > 0) this.#byId.set(keyOf(id), others);
+    else this.#byId.delete(keyOf(id));
+    this.#leave(subscription, id);
+  }
+
+  #leave(subscription: Subscription, id: unknown): void {
+    this.#leaving.set(subscription, id);
+    this.#unsubscribe();
+  }
+
+  /** An id that another loop has, or may be about to get, must stay subscribed. */
+  #unsubscribe(): void {
+    for (const [left, id] of this.#leaving) {
+      const asking = this.#asking > 0 ? [...this.#all].filter(({ call }) => call) : [];
+      if (asking.some(({ method }) => method === left.method)) continue;
+      this.#leaving.delete(left);
+      if (this.#byId.has(keyOf(id))) continue;
+      const [message] = RequestBuilder.request(left.options.unsubscribe).paramsArray(id).draft();
+      try {
+        this.#calls.start(message, {}, 'session', ignore, ignore);
+      } catch (error) {
+        this.#report(error);
+      }
     }
   }
 }
 
 function isSubscriptionId(id: unknown): boolean {
+  if (typeof id === 'number') return Math.abs(id) <= Number.MAX_SAFE_INTEGER;
   return typeof id === 'string' || typeof plainNumber(id) === 'number';
 }
 

@@ -68,7 +68,9 @@ export class RequestBuilder<Built extends CallMessage = CallMessage> {
   paramsObject(configure: (params: Record<string, unknown>) => unknown): this {
     const params = {};
     const returned = configure(params);
-    return this.params(isObject(returned) && !Object.keys(params).length ? returned : params);
+    // `(params) => (params.a = {})` returns a member, not a replacement.
+    const replaces = isObject(returned) && !Object.values(params).includes(returned);
+    return this.params(replaces ? returned : params);
   }
 
   /** Adds a non-standard top-level member. */

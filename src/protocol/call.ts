@@ -1,5 +1,7 @@
 import type { CallContext } from './context.js';
+import { discard } from './iterables.js';
 import { type CallMessage, type Id, type Params, PROTOCOL_MEMBERS } from './messages.js';
+import { isAsyncIterable } from './values.js';
 
 /**
  * Takes the answer to one message, exactly once: its text, or `undefined` if none is due.
@@ -29,6 +31,7 @@ export class Call {
   /** Set if the caller asked for a stream. */
   stream?: OutboundStream;
   readonly #lifetime: Lifetime;
+  #source?: AsyncIterable<unknown> | undefined;
   #reply?: Reply;
   #controller?: AbortController;
   #reason?: Error;
@@ -74,6 +77,18 @@ export class Call {
     this.#reason = reason;
     this.#controller?.abort(reason);
     this.stream?.stop();
+    this.release();
+  }
+
+  /** Notes the handler's own iterable, which middleware may wrap, or drop, and never close. */
+  hold(outcome: unknown): void {
+    if (isAsyncIterable(outcome)) this.#source ??= outcome;
+    if (!this.awaited) this.release();
+  }
+
+  release(): void {
+    if (this.#source) discard(this.#source);
+    this.#source = undefined;
   }
 }
 

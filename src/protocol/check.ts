@@ -27,7 +27,9 @@ export function checkRequest(message: unknown, rules: RequestRules, version: Ver
   if (rules.rejectResponseFields && (message.result !== undefined || message.error !== undefined)) {
     return broken('request', 'rejectResponseFields', 'has a result or an error');
   }
-  return checkEnvelope('request', message, rules) ?? checkParams(message.params, rules, version);
+  // In 1.0 a null id is how a notification is written.
+  const envelope = version === '1.0' && message.id === null ? {} : message;
+  return checkEnvelope('request', envelope, rules) ?? checkParams(message.params, rules, version);
 }
 
 export function checkParams(params: unknown, rules: RequestRules, version: Version): Fault {

@@ -7,6 +7,13 @@ export interface Codec {
   stringify(value: unknown): string | undefined;
 }
 
+export function demandCodec(codec: Codec): void {
+  demand(
+    typeof codec?.parse === 'function' && typeof codec.stringify === 'function',
+    'codec needs parse and stringify',
+  );
+}
+
 /**
  * Writes messages in one version's shapes. Ids come as JSON text, so that they go back as they
  * came. Each method throws if the codec cannot write the value.
@@ -17,10 +24,7 @@ export class Encoder {
   readonly #head: string;
 
   constructor(version: Version, codec: Codec) {
-    demand(
-      typeof codec?.parse === 'function' && typeof codec.stringify === 'function',
-      'codec needs parse and stringify',
-    );
+    demandCodec(codec);
     this.#version = version;
     this.#codec = codec;
     this.#head = version === '2.0' ? '{"jsonrpc":"2.0",' : '{';
@@ -54,7 +58,9 @@ export class Encoder {
 
   error(id: string, error: ErrorObject): string {
     const tail = this.#version === '1.0' ? ',"result":null}' : '}';
-    return `${this.#head}"id":${id},"error":${this.value(toErrorObject(error))}${tail}`;
+    // Without the codec where possible, since this is also how its own failure is told.
+    const codec = error.data === undefined ? JSON : this.#codec;
+    return `${this.#head}"id":${id},"error":${codec.stringify(toErrorObject(error))}${tail}`;
   }
 
   value(value: unknown): string {

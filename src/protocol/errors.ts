@@ -56,6 +56,7 @@ export type Rule =
   | 'envelope'
   | 'method'
   | 'id'
+  | 'params'
   | 'reserved'
   | 'unknownId'
   | 'result'

@@ -19,12 +19,16 @@ export interface NotificationMessage extends Envelope {
   method: string;
   params?: Params;
   id?: undefined;
+  result?: never;
+  error?: never;
 }
 
 export interface RequestMessage extends Envelope {
   method: string;
   params?: Params;
   id: Id;
+  result?: never;
+  error?: never;
 }
 
 export interface ErrorObject {
@@ -36,12 +40,14 @@ export interface ErrorObject {
 export interface SuccessResponse<Result = unknown> extends Envelope {
   id: Id;
   result: Result;
+  method?: never;
   error?: never;
 }
 
 export interface ErrorResponse extends Envelope {
   id: Id;
   error: ErrorObject;
+  method?: never;
   result?: never;
 }
 

@@ -1,5 +1,6 @@
 import type { CallContext, CallHandler } from './context.js';
 import { ErrorCode, RpcError } from './errors.js';
+import { open } from './iterables.js';
 import { isMethodName, type Params } from './messages.js';
 import {
   andThen,
@@ -103,7 +104,7 @@ function checkedHandler(given: MethodSpec, handler: CallHandler): CallHandler {
 
   function checked(this: unknown, raw: Params | undefined, context: CallContext): unknown {
     const named = positional ? toNamed(positional, raw) : raw;
-    const input = params ? conform(params, named, invalidParams) : undefined;
+    const input = params ? checkParams(params, named) : undefined;
     const outcome = andThen(input, (value) => handler.call(this, params ? value : named, context));
     return result ? andThen(outcome, (value) => checkResult(result, value, context)) : outcome;
   }
@@ -117,6 +118,15 @@ function checkedHandler(given: MethodSpec, handler: CallHandler): CallHandler {
  * const greet = method({ params: z.object({ name: z.string() }) }, ({ name }) => `Hi, ${name}`);
  */
 export const method = checkedHandler as MethodFactory<CallContext>;
+
+/** No params may also stand for an object whose members are all optional. */
+function checkParams(schema: Schema, params: Params | undefined): unknown {
+  if (params) return conform(schema, params, invalidParams);
+  const asEmpty = (): unknown => conform(schema, {}, invalidParams);
+  return andThen(schema['~standard'].validate(undefined), (verdict) =>
+    verdict.issues ? asEmpty() : verdict.value,
+  );
+}
 
 function invalidParams(issues: Issue[]): RpcError {
   return new RpcError(ErrorCode.InvalidParams, 'Invalid params', { issues });
@@ -144,21 +154,23 @@ function checkResult(schema: Schema, outcome: unknown, { method }: CallContext):
   return isAsyncIterable(outcome) ? mapItems(outcome, check) : check(outcome);
 }
 
-/** Not a generator, which would hold back `return()` while it waits for an item. */
+/** Not a generator, which would hold back `return()` until it has an item. */
 function mapItems(
-  items: AsyncIterable<unknown>,
+  iterable: AsyncIterable<unknown>,
   map: (item: unknown) => unknown,
-): AsyncIterable<unknown> {
+): AsyncIterableIterator<unknown> {
+  const items = open(iterable);
   return {
+    async next() {
+      const step = await items.next();
+      return step.done ? step : { done: false, value: await map(step.value) };
+    },
+    async return() {
+      await items.close();
+      return { done: true, value: undefined };
+    },
     [Symbol.asyncIterator]() {
-      const iterator = items[Symbol.asyncIterator]();
-      return {
-        async next() {
-          const step = await iterator.next();
-          return step.done ? step : { done: false, value: await map(step.value) };
-        },
-        return: async () => (await iterator.return?.()) ?? { done: true, value: undefined },
-      };
+      return this;
     },
   };
 }

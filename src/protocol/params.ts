@@ -80,14 +80,23 @@ function isReverseEntry(choices: Members, key: string, value: string | number): 
 function describe(value: unknown): string {
   if (value === undefined) return 'nothing';
   if (isString(value)) return `the string ${quote(value)}`;
-  if (typeof value === 'number' || typeof value === 'bigint') return `the number ${value}`;
+  if (typeof value === 'bigint' || (Number.isInteger(value) && !Number.isSafeInteger(value))) {
+    return 'an integer beyond 2^53';
+  }
+  if (typeof value === 'number') return `the number ${value}`;
   if (typeof value === 'boolean') return `the boolean ${value}`;
   if (value === null) return 'null';
   return Array.isArray(value) ? 'an array' : 'an object';
 }
 
+function describeStray(items: unknown[]): string {
+  const index = items.findIndex((item) => !isString(item));
+  return `an array with ${describe(items[index])} at position ${index}`;
+}
+
 function mismatch(subject: string, expected: string, value: unknown, param?: unknown): RpcError {
-  const received = describe(value);
+  const stray = expected === STRINGS.expected && Array.isArray(value);
+  const received = stray ? describeStray(value) : describe(value);
   const message = `Invalid params: ${subject} must be ${expected}, but got ${received}`;
   return new RpcError(ErrorCode.InvalidParams, message, { param, expected, received });
 }

@@ -1,6 +1,6 @@
 import { checkRequest, checkResponse, type Fault, type Side } from './check.js';
 import { classifyEnvelope } from './classify.js';
-import type { Codec } from './encoder.js';
+import { type Codec, demandCodec } from './encoder.js';
 import { ProtocolError } from './errors.js';
 import { DEFAULT_LIMITS } from './limits.js';
 import type { CallMessage, Message, ResponseMessage, Version } from './messages.js';
@@ -98,6 +98,7 @@ export function validateResponse(value: unknown, options: ParseResponseOptions =
 }
 
 function read(input: unknown, codec: Codec = JSON): { value: unknown; source?: Source } {
+  demandCodec(codec);
   const bytes = input instanceof ArrayBuffer || ArrayBuffer.isView(input);
   const text = bytes ? decodeText(input) : input;
   if (typeof text !== 'string') return { value: input };

@@ -1,9 +1,10 @@
+import type { Call } from './call.js';
 import type { CallContext, CallHandler, CallMiddleware } from './context.js';
 import { ErrorCode, RpcError } from './errors.js';
 import { isReserved } from './extensions.js';
 import { isMethodName } from './messages.js';
 import type { ProtocolSettings } from './settings.js';
-import { demand, isThenable, quote } from './values.js';
+import { demand, ignore, isThenable, quote } from './values.js';
 
 export function demandHandler(name: string, handler: unknown): void {
   demand(isMethodName(name), 'A method name must be a string that is not blank');
@@ -16,8 +17,6 @@ export function demandHandler(name: string, handler: unknown): void {
  * never changed, so a call keeps the ones that it began with.
  */
 export class Registry {
-  /** Sees each notification that gets past the middleware. */
-  tap?: (context: CallContext) => void;
   readonly #settings: ProtocolSettings;
   readonly #report: (error: unknown) => void;
   #handlers?: Map<string, CallHandler>;
@@ -59,20 +58,29 @@ export class Registry {
   }
 
   /** Runs the middleware and then the handler. Synchronous where they are. */
-  invoke(context: CallContext, chain = this.#middleware, position = 0): unknown {
+  invoke(call: Call, chain = this.#middleware, position = 0): unknown {
+    const { context } = call;
     const step = chain[position];
-    if (!step) return context.id === undefined ? this.#announce(context) : this.#serve(context);
-    let called = false;
-    return step(context, () => {
-      const rest = new Promise((resolve) => {
-        demand(!called, 'Middleware called next() twice');
-        called = true;
-        resolve(this.invoke(context, chain, position + 1));
+    if (!step) return call.id ? this.#serve(context) : this.#announce(context);
+
+    let rest: Promise<unknown> | undefined;
+    let inner: { outcome: unknown } | undefined;
+    const outcome = step(context, () => {
+      const repeated = rest !== undefined;
+      rest = new Promise((resolve) => {
+        demand(!repeated, 'Middleware called next() twice');
+        // Nobody waits for a request that was cancelled while the middleware took its time.
+        if (call.id && call.abortReason) throw call.abortReason;
+        inner = { outcome: this.invoke(call, chain, position + 1) };
+        resolve(inner.outcome);
       });
-      // Middleware that forgets to await this must not turn a caller's failure into a crash.
-      rest.catch(() => {});
+      // This also keeps a failure that the middleware forgot to await from crashing the process.
+      rest.then((value) => call.hold(value), ignore);
       return rest;
     });
+    if (!isThenable(outcome)) rest?.catch(this.#report);
+    // A handler that has already returned should not count as running.
+    return inner && outcome === rest ? inner.outcome : outcome;
   }
 
   #find(name: string): CallHandler | undefined {
@@ -87,7 +95,6 @@ export class Registry {
 
   /** Tells everyone of a notification. The promise, if there is one, waits for them all. */
   #announce(context: CallContext): unknown {
-    this.tap?.(context);
     let running: Promise<unknown>[] | undefined;
     for (const listener of this.#listeners?.get(context.method) ?? NOBODY) {
       try {

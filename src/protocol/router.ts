@@ -12,6 +12,7 @@ import {
   STREAM_ITEM,
   STREAM_START,
 } from './extensions.js';
+import type { Host } from './host.js';
 import { Budget, limitError, limitFault } from './limits.js';
 import { type CallMessage, type ErrorObject, isMethodName } from './messages.js';
 import type { Registry } from './registry.js';
@@ -20,25 +21,9 @@ import type { ProtocolSettings } from './settings.js';
 import { plainNumber, readFrame, type Source } from './source.js';
 import { isCount, isObject, type Members, quote } from './values.js';
 
-/** What a router needs of the peer, HTTP exchange or dispatcher that it works for. */
-export interface Host {
-  readonly peer: unknown;
-  /** Absent where nothing is ever called. */
-  readonly replies?: {
-    expects(id: unknown): boolean;
-    receive(response: Members, fault: Fault): void;
-  };
-  /** Absent where frames cannot flow both ways. */
-  readonly streams?: {
-    accept(call: Call, window: number): void;
-    receive(method: string, id: string, item: unknown, fault: Fault): void;
-  };
-  /** Our own code failed. */
-  readonly onError: (error: unknown) => void;
-  /** The other end broke a rule. */
-  onFault(fault: ProtocolError): void;
-  /** A notification came past a limit, and no reply can say so. */
-  onOverload(refusal: RpcError): void;
+/** How much has been gathered for one reply. */
+interface Tally {
+  size: number;
 }
 
 const ownId = (message: Members): unknown => message.id;
@@ -70,7 +55,7 @@ export class Router {
     this.#settings = settings;
     this.#host = host;
     this.#budget = budget;
-    this.runner = new Runner(registry, settings.encoder, budget, host.onError);
+    this.runner = new Runner(registry, settings.encoder, budget, host);
   }
 
   /** Calls `reply` once for each message or batch in the frame. */
@@ -82,8 +67,9 @@ export class Router {
   answer(text: string): Promise<string | undefined> {
     return new Promise((resolve) => {
       const sources = this.#read(text, resolve);
-      const slot = this.#gather(sources.length, (texts) => texts.join('\n'), resolve);
-      for (const source of sources) this.#route(source, slot());
+      const tally = { size: 0 };
+      const slot = this.#gather(sources.length, (texts) => texts.join('\n'), resolve, tally);
+      for (const source of sources) this.#route(source, slot(), tally);
     });
   }
 
@@ -102,22 +88,22 @@ export class Router {
     }
   }
 
-  #route(source: Source, reply: Reply): void {
+  #route(source: Source, reply: Reply, tally?: Tally): void {
     const { value } = source;
     const kind = classifyEnvelope(value);
-    if (kind === 'batch') return this.#routeBatch(source, reply);
+    if (kind === 'batch') return this.#routeBatch(source, reply, tally);
     if (!this.#isReply(value, kind)) return this.#serve(value, source, 0, reply);
     this.#settle(value as Members, source, 0);
     reply();
   }
 
-  #routeBatch(source: Source, reply: Reply): void {
+  #routeBatch(source: Source, reply: Reply, tally = { size: 0 }): void {
     const entries = source.value as Members[];
     const { limits } = this.#settings;
     const isReply = entries.map((entry) => this.#isReply(entry));
     const calls = isReply.reduce((count, reply) => count + +!reply, 0);
     const tooMany = calls > limits.maxBatch;
-    const slot = this.#gather(calls, (texts) => `[${texts.join()}]`, reply);
+    const slot = this.#gather(calls, (texts) => `[${texts.join()}]`, reply, tally);
     entries.forEach((entry, index) => {
       if (isReply[index]) {
         if (entry.id != null) this.#settle(entry, source, index);
@@ -132,19 +118,24 @@ export class Router {
   }
 
   /** Hands out `count` slots for answers. When all are filled, replies with them in that order. */
-  #gather(count: number, join: (texts: string[]) => string, reply: Reply): () => Reply {
+  #gather(
+    count: number,
+    join: (texts: string[]) => string,
+    reply: Reply,
+    tally: Tally,
+  ): () => Reply {
     const { encoder, limits } = this.#settings;
     const texts: string[] = [];
-    let size = 0;
     return () => {
       const place = texts.push('') - 1;
       return (text = '', id) => {
         // A small batch can ask for more than memory holds.
-        if (text && id && size > limits.maxBufferedBytes) {
+        if (text && id && tally.size > limits.maxBufferedBytes) {
           text = encoder.error(id, limitError('maxBufferedBytes', limits));
         }
-        size += (texts[place] = text).length;
-        if (--count === 0) reply(size ? join(texts.filter(Boolean)) : undefined);
+        if (id) tally.size += text.length;
+        texts[place] = text;
+        if (--count === 0) reply(texts.some(Boolean) ? join(texts.filter(Boolean)) : undefined);
       };
     };
   }
@@ -233,6 +224,7 @@ export class Router {
   #start(message: CallMessage, id: string | undefined, reply: Reply, window?: number): void {
     const host = this.#host;
     const call = new Call(message, id, id ? reply : undefined, host.peer, this.runner);
+    if (!id) host.onNotification?.(message.params);
     if (window) host.streams!.accept(call, window);
     const refusal = (id && this.refusal) || this.#budget.spend();
     if (!refusal) this.runner.run(call);

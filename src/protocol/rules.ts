@@ -105,6 +105,10 @@ export function responseRules(version: Version, given?: Partial<ResponseRules>):
     given,
   );
   const { errorCodePolicy: policy, errorCodeRangeMin: min, errorCodeRangeMax: max } = rules;
+  demand(
+    modern || !rules.requireExclusiveResultOrError,
+    "requireExclusiveResultOrError contradicts version '1.0'",
+  );
   demandOneOf('errorCodePolicy', rules, [
     'any-integer',
     'standard-only',

@@ -1,9 +1,11 @@
 import type { Call, Lifetime } from './call.js';
 import type { Encoder } from './encoder.js';
-import { ErrorCode, INTERNAL_ERROR, RpcError } from './errors.js';
+import { ErrorCode, INTERNAL_ERROR, ProtocolError, RpcError } from './errors.js';
+import { discard } from './iterables.js';
 import type { Budget } from './limits.js';
+import type { Host } from './host.js';
 import type { Registry } from './registry.js';
-import { ignore, isAsyncIterable, isCount, isThenable, quote } from './values.js';
+import { isAsyncIterable, isCount, isThenable, quote } from './values.js';
 
 /** Runs one connection's handlers, and answers each request exactly once. */
 export class Runner implements Lifetime {
@@ -12,21 +14,16 @@ export class Runner implements Lifetime {
   readonly #registry: Registry;
   readonly #encoder: Encoder;
   readonly #budget: Budget;
-  readonly #report: (error: unknown) => void;
+  readonly #host: Host;
   /** Calls that did not finish in their first turn. */
   #running?: Set<Call>;
   #byId?: Map<string, Call>;
 
-  constructor(
-    registry: Registry,
-    encoder: Encoder,
-    budget: Budget,
-    report: (error: unknown) => void,
-  ) {
+  constructor(registry: Registry, encoder: Encoder, budget: Budget, host: Host) {
     this.#registry = registry;
     this.#encoder = encoder;
     this.#budget = budget;
-    this.#report = report;
+    this.#host = host;
   }
 
   /** Whether any handler is at work that has not been told to stop. */
@@ -37,7 +34,7 @@ export class Runner implements Lifetime {
 
   run(call: Call): void {
     try {
-      this.#advance(call, this.#registry.invoke(call.context));
+      this.#advance(call, this.#registry.invoke(call));
     } catch (error) {
       this.#fail(call, error);
     }
@@ -73,7 +70,7 @@ export class Runner implements Lifetime {
     const { stream } = call;
     if (isAsyncIterable(outcome)) {
       if (stream) return this.#await(call, stream.pump(outcome));
-      Promise.resolve(outcome[Symbol.asyncIterator]().return?.()).catch(ignore);
+      discard(outcome);
       throw wrongKind(call, 'is a stream: call it with stream()');
     }
     if (stream && !stream.started) throw wrongKind(call, 'is not a stream: call it with request()');
@@ -116,7 +113,12 @@ export class Runner implements Lifetime {
       text = this.#encoder.error(call.id!, error);
     } catch (unsent) {
       if (call.awaited) text = this.#encoder.error(call.id!, INTERNAL_ERROR);
-      if (!followsFromAbort(call, unsent)) this.#report(unsent);
+      if (!call.id && unsent instanceof RpcError && unsent.code === ErrorCode.InvalidParams) {
+        // The sender's fault, not ours, though a notification has no reply to say so.
+        this.#host.onFault(
+          new ProtocolError('params', unsent.message, unsent.code, { cause: unsent }),
+        );
+      } else if (!followsFromAbort(call, unsent)) this.#host.onError(unsent);
     }
     this.#finish(call, text);
   }
@@ -128,6 +130,7 @@ export class Runner implements Lifetime {
       if (call.id && this.#byId!.get(call.id) === call) this.#byId!.delete(call.id);
     }
     call.answer(this.ended ? undefined : text);
+    call.release();
   }
 }
 
@@ -138,6 +141,7 @@ function wrongKind(call: Call, problem: string): RpcError {
 /** A handler that stops because it was told to has not failed. */
 function followsFromAbort(call: Call, error: unknown): boolean {
   const reason = call.abortReason;
-  const name = (error as Error | undefined)?.name;
-  return !!reason && (name === reason.name || name === 'AbortError' || error instanceof RpcError);
+  const { name, code } = Object(error) as { name?: string; code?: unknown };
+  const interrupted = name === 'AbortError' || code === 'ERR_STREAM_PREMATURE_CLOSE';
+  return !!reason && (name === reason.name || interrupted || error instanceof RpcError);
 }

@@ -43,7 +43,13 @@ export class Source {
       return limitFault('maxDepth', this.#limits);
     }
     if (!rules.rejectDuplicateMembers) return undefined;
-    const name = (this.#duplicates ??= findDuplicates(this.#text)).get(index);
+    try {
+      this.#duplicates ??= findDuplicates(this.#text);
+    } catch (cause) {
+      // The codec reads more than JSON.
+      return notJson(cause);
+    }
+    const name = this.#duplicates.get(index);
     if (name === undefined) return undefined;
     return broken(side, 'rejectDuplicateMembers', `has ${quote(name)} twice`, ErrorCode.ParseError);
   }
@@ -73,18 +79,28 @@ export function readFrame(frame: string, codec: Codec, limits: Limits): Source[]
   try {
     return [new Source(text, codec, limits)];
   } catch (cause) {
-    const lines: string[] = [];
-    for (const [line] of text.matchAll(/\S[^\n]*/g)) {
-      if (!/^[[{]/.test(line) || !/[\]}]$/.test(line.trimEnd())) throw notJson(cause);
-      if (lines.push(line) > limits.maxBatch) throw limitFault('maxBatch', limits);
-    }
-    if (lines.length < 2) throw notJson(cause);
+    return readLines(text, codec, limits, cause);
+  }
+}
+
+/** All or nothing, so that a broken message with line breaks is one error. */
+function readLines(text: string, codec: Codec, limits: Limits, cause: unknown): Source[] {
+  const sources: Source[] = [];
+  let messages = 0;
+  for (const [line] of text.matchAll(/\S[^\n]*/g)) {
+    let source: Source;
     try {
-      return lines.map((line) => new Source(line, codec, limits));
-    } catch (cause) {
+      if (line.length === text.length || !/^[[{]/.test(line)) throw cause;
+      source = new Source(line, codec, limits);
+    } catch {
       throw notJson(cause);
     }
+    messages += (Array.isArray(source.value) && source.value.length) || 1;
+    if (messages > limits.maxBatch) throw limitFault('maxBatch', limits);
+    sources.push(source);
   }
+  if (sources.length < 2) throw notJson(cause);
+  return sources;
 }
 
 export function notJson(cause: unknown): ProtocolError {

@@ -5,6 +5,7 @@ export const GOING_AWAY = 1001;
 export const CUT = 1006;
 export const POLICY_VIOLATION = 1008;
 export const TOO_LARGE = 1009;
+export const INTERNAL = 1011;
 export const OVERLOADED = 1013;
 
 /** Browsers may send only 1000 and 3000-4999, so there 1009 goes out as 4009, and so on. */

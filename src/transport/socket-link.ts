@@ -69,13 +69,18 @@ export class SocketLink implements Link {
 
   attach(listener: SocketListener): void {
     const socket = this.#socket;
+    if (!this.#listener) this.#listen(true);
     this.#listener = listener;
     socket.binaryType = this.#node ? 'nodebuffer' : 'arraybuffer';
-    this.#listen(true);
     if (socket.readyState === OPEN) this.#opened();
     else if (socket.readyState === CLOSED) {
       queueMicrotask(() => this.#closed(CUT, 'The socket was already closed'));
     }
+  }
+
+  /** Gives the events from here on to another listener, or to none. */
+  handOver(listener?: SocketListener): void {
+    this.#listener = listener;
   }
 
   send(text: string): void {
@@ -112,7 +117,7 @@ export class SocketLink implements Link {
     this.#gone = new Promise((resolve) => (this.#onGone = resolve));
     this.flush();
     this.#awaitClose(FLUSH_PERIODS);
-    this.#sendClose(code, reason);
+    this.sendClose(code, reason);
     return this.#gone;
   }
 
@@ -148,7 +153,7 @@ export class SocketLink implements Link {
 
   #opened(): void {
     const tcp = this.#node?._socket;
-    if (tcp?.cork) this.#coalescer = new Coalescer(tcp);
+    if (tcp?.cork) this.#coalescer ??= new Coalescer(tcp);
     this.#listener?.onOpen(false);
   }
 
@@ -201,7 +206,7 @@ export class SocketLink implements Link {
     );
   }
 
-  #sendClose(code: number, reason: string): void {
+  protected sendClose(code: number, reason: string): void {
     const characters = [...reason.slice(0, MAX_REASON_BYTES)];
     while (byteLength(characters.join('')) > MAX_REASON_BYTES) characters.pop();
     const connecting = this.#socket.readyState === CONNECTING;
@@ -223,7 +228,7 @@ export class SocketLink implements Link {
       this.#node.terminate();
     } else {
       this.release();
-      this.#sendClose(CUT + BROWSER_OFFSET, '');
+      this.sendClose(CUT + BROWSER_OFFSET, '');
     }
   }
 }

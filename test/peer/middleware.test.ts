@@ -1,6 +1,7 @@
+import { once } from 'node:events';
 import { expect, test, vi } from 'vitest';
 import { type Middleware, RpcError } from 'wirepeer';
-import { collect, events, pair } from '../support/peers.js';
+import { collect, events, gate, pair } from '../support/peers.js';
 
 test('runs in order around the handler, and can change params and the result', async () => {
   const order: string[] = [];
@@ -72,4 +73,34 @@ test('calling next twice runs the handler once', async () => {
     1,
     'Middleware called next() twice',
   ]);
+});
+
+test('passing a call straight on does not make it count as running', async () => {
+  const { caller } = pair({
+    methods: { m: () => 1 },
+    middleware: [(_, next) => next()],
+    limits: { maxConcurrent: 1 },
+  });
+  expect(await caller.batch().request('m').request('m').send()).toMatchObject([
+    { value: 1 },
+    { value: 1 },
+  ]);
+});
+
+test('a request cancelled inside the middleware never reaches its handler', async () => {
+  const [m, after] = [vi.fn(), gate<unknown>()];
+  const slow: Middleware = ({ signal }, next) => once(signal, 'abort').then(next).catch(after.open);
+  const { caller } = pair({ methods: { m }, middleware: [slow] });
+  await expect(caller.request('m', [], { timeout: 1 })).rejects.toThrow('No reply');
+  expect(await after).toMatchObject({ code: -32800 });
+  expect(m).not.toHaveBeenCalled();
+});
+
+test('a failure that middleware forgot to await is reported', async () => {
+  const { caller, callee } = pair({
+    methods: { m: () => Promise.reject(new Error('lost')) },
+    middleware: [(_, next) => void next()],
+  });
+  caller.notify('m');
+  expect((await events(callee, 'error').next()).message).toBe('lost');
 });

@@ -1,7 +1,9 @@
 import { EventEmitter, on } from 'node:events';
+import { createReadStream } from 'node:fs';
+import { PassThrough } from 'node:stream';
 import { setImmediate as turn } from 'node:timers/promises';
 import { describe, expect, test, vi } from 'vitest';
-import { ConnectionClosedError, method, RpcError, TimeoutError } from 'wirepeer';
+import { ConnectionClosedError, method, type PeerOptions, RpcError, TimeoutError } from 'wirepeer';
 import { z } from 'zod';
 import {
   bare,
@@ -230,3 +232,47 @@ test(
     expect(Math.max(readerGrowth, producerGrowth)).toBeLessThan(3_000_000);
   },
 );
+
+describe.each<[string, PeerOptions['middleware']]>([
+  ['alone', []],
+  [
+    'wrapped by middleware',
+    [
+      async (_, next) =>
+        (async function* (items: any) {
+          yield* items;
+        })(await next()),
+    ],
+  ],
+])('an idle source is released, %s', (_, middleware) => {
+  test.each(['break', 'request', 'early cancel'])('a Node stream, on %s', async (how) => {
+    const source = new PassThrough({ objectMode: true });
+    const closed = new Promise((resolve) => source.on('close', resolve));
+    source.write(1);
+    const { caller, callee } = pair({ middleware, methods: { tail: () => turn(source) } });
+    const errors = events(callee, 'error');
+    if (how === 'request') await failure(caller.request('tail'));
+    else {
+      const stream = caller.stream('tail');
+      if (how === 'break') await stream.next();
+      await stream.return!();
+    }
+    await closed;
+    await turn();
+    expect([source.destroyed, errors.all]).toEqual([true, []]);
+  });
+});
+
+test('a web stream is cancelled, and a failing file stream crashes nothing', async () => {
+  const cancelled = gate();
+  const { caller } = pair({
+    methods: {
+      web: () =>
+        new ReadableStream({ start: (out) => out.enqueue(1), cancel: () => cancelled.open() }),
+      file: () => createReadStream('test/fixtures/no-such-file'),
+    },
+  });
+  for await (const value of caller.stream('web')) if (value === 1) break;
+  await cancelled;
+  await expect(caller.request('file')).rejects.toThrow('is a stream');
+});

@@ -40,6 +40,7 @@ test('an abort before the reply ends the loop at once, and unsubscribes after it
   await next();
   controller.abort('enough');
   expect(await reading).toBe('enough');
+  expect((await next()).method).toBe('$/cancelRequest');
   send(result(1, 'S'));
   expect(await next()).toEqual(request(2, 'stop', ['S']));
   send(result(2, true));
@@ -53,7 +54,7 @@ test.each(['after', 'before'])(
     await next();
     if (when === 'after') send(result(1, 'S'));
     for (let n = 0; n < 10_050; n++) send(event('S', n));
-    if (when === 'before') send(result(1, 'S'));
+    if (when === 'before') await next().then(() => send(result(1, 'S')));
     expect(await next()).toEqual(request(2, 'stop', ['S']));
     send(result(2, true));
     const seen: unknown[] = [];
@@ -93,4 +94,31 @@ test("a refusal, a reply with no id, the server's error and a close each end the
     expect.any(ConnectionClosedError),
   ]);
   await expect(peer.subscribe('watch', [], {} as any).next()).rejects.toThrow('unsubscribe');
+});
+
+test('leaving does not end an equal subscription that is still being asked for', async () => {
+  const { peer, send, frames } = scripted();
+  const first = peer.subscribe('watch', [], options);
+  send(result(1, 5));
+  await frames.next();
+  const second = peer.subscribe('watch', [], options);
+  await first.return!();
+  for (const frame of [result(2, 5), event(5, 'a')]) send(frame);
+  expect((await second.next()).value).toBe('a');
+  expect(frames.all.join()).not.toContain('stop');
+});
+
+test('a reply after the timeout is unsubscribed from', async () => {
+  const { peer, send, next, frames } = scripted({ timeout: 20 });
+  await expect(peer.subscribe('watch', [], options).next()).rejects.toThrow('No reply');
+  await frames.take(2);
+  send(result(1, 'S'));
+  expect(await next()).toEqual(request(2, 'stop', ['S']));
+});
+
+test('middleware cannot reorder or withhold events', async () => {
+  const { peer, send } = scripted({ middleware: [() => {}] });
+  const events = peer.subscribe('watch', [], options);
+  send([result(1, 'S'), event('S', 1)]);
+  expect((await events.next()).value).toBe(1);
 });

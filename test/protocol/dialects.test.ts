@@ -22,6 +22,10 @@ describe('JSON-RPC 1.0', () => {
   });
 
   test.each([
+    [
+      { code: 5, message: 'm', trace: 1 },
+      { code: 5, data: { trace: 1 } },
+    ],
     ['boom', { code: -32000, message: 'boom', data: 'boom' }],
     [0, { code: -32000, data: 0 }],
     [{ why: 1 }, { code: -32000, data: { why: 1 } }],

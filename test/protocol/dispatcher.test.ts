@@ -28,3 +28,29 @@ test('tells onError what it masks, and keeps to its limits', async () => {
   expect(onError).toHaveBeenCalledExactlyOnceWith(new Error('x'));
   expect(await dispatcher.handle('é'.repeat(50))).toContain('Request payload too large');
 });
+
+test('the lines of one frame share one maxBatch, and one bound on their replies', async () => {
+  const limits = { maxBatch: 6, maxBufferedBytes: 1500 };
+  const dispatcher = new Dispatcher({ methods: { big: () => 'x'.repeat(1000) }, limits });
+  const line = `${text([request(1, 'big'), request(2, 'big')])}\n`;
+  expect(JSON.parse((await dispatcher.handle(line.repeat(4)))!).error.data.rule).toBe('maxBatch');
+  const replies = (await dispatcher.handle(line.repeat(3)))!
+    .split('\n')
+    .flatMap((one) => JSON.parse(one));
+  expect(replies.map(({ error }) => error?.code)).toEqual([
+    undefined,
+    undefined,
+    ...Array(4).fill(-32005),
+  ]);
+});
+
+test('a codec that fails, or reads more than JSON, still gets an answer out', async () => {
+  const codec = {
+    parse: (frame: string) => JSON.parse(frame.replaceAll('\t', '')),
+    stringify: () => JSON.stringify(1n),
+  };
+  const validation = { request: { rejectDuplicateMembers: true } };
+  const dispatcher = new Dispatcher({ methods, codec, validation, onError() {} });
+  expect(await dispatcher.handle(text(request(1, 'add', [1, 2])))).toContain('-32603');
+  expect(await dispatcher.handle('{"\t":1}')).toContain('-32700');
+});

@@ -104,3 +104,19 @@ test.each<any>([
 ])('a bad spec throws at once (%#)', (spec) =>
   expect(() => method(spec, () => {})).toThrow(TypeError),
 );
+
+test('no params pass a schema whose members are all optional', async () => {
+  const params = z.object({ limit: z.number().default(5) });
+  expect(
+    await pair({ methods: { m: method({ params }, ({ limit }) => limit) } }).caller.request('m'),
+  ).toBe(5);
+});
+
+test("a notification's bad params are the sender's fault", async () => {
+  const { caller, callee } = pair({ methods: { m: method({ params: z.tuple([]) }, () => {}) } });
+  caller.notify('m', [1]);
+  expect(await events(callee, 'protocolError').next()).toMatchObject({
+    rule: 'params',
+    code: -32602,
+  });
+});
