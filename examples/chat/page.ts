@@ -2,6 +2,8 @@ import { connect, type Handlers } from 'wirepeer';
 import type { ChatMessage, PageApi, ServerApi } from './api.js';
 import { append, ask, byId, element } from './view.js';
 
+/** Tells the server which connection to cut. */
+const tab = Math.random().toString(36).slice(2);
 let myName = '';
 
 function showMessage({ from, text }: ChatMessage): void {
@@ -15,7 +17,8 @@ function showNotice(text: string): void {
 
 const showError = (error: Error): void => showNotice(error.message);
 
-const peer = connect<ServerApi>('/rpc', {
+const peer = connect<ServerApi>(`/rpc?tab=${tab}`, {
+  resume: true,
   methods: {
     welcome({ name, history }) {
       myName = name;
@@ -40,6 +43,7 @@ function showState(): void {
 }
 
 peer.on('open', showState).on('reconnecting', showState).on('close', showState);
+peer.on('open', ({ resumed }) => resumed && showNotice('Resumed, with nothing lost'));
 peer.on('frame', ({ direction, text }) => {
   append('frames', element('li', direction, text.slice(0, 400)));
 });
@@ -58,6 +62,10 @@ byId('compose').addEventListener('submit', (event) => {
 
 byId('clear').addEventListener('click', () => {
   peer.request('clear', undefined, { timeout: Infinity }).catch(showError);
+});
+
+byId('cut').addEventListener('click', () => {
+  fetch(`/cut?tab=${tab}`, { method: 'POST' }).catch(showError);
 });
 
 async function runJob(): Promise<void> {

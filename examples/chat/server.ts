@@ -5,6 +5,7 @@ import { serve } from 'wirepeer/server';
 import { z } from 'zod';
 import type { ChatMessage, PageApi, ServerApi } from './api.js';
 import { serveAssets } from './assets.js';
+import { cutLink, trackLink } from './scissors.js';
 
 interface Guest {
   name: string;
@@ -36,7 +37,12 @@ const methods: Handlers<ServerApi, PageApi, Guest> = {
   },
 };
 
-const http = createServer(serveAssets);
+const http = createServer((request, response) => {
+  if (request.url?.startsWith('/cut?')) cutLink(request, response);
+  else serveAssets(request, response);
+});
+http.on('upgrade', trackLink);
+
 const server = await serve<PageApi, Guest>({ server: http, path: '/rpc', methods });
 
 function announcePresence(): void {

@@ -1,19 +1,62 @@
 import type { Untyped } from '../peer/contract.js';
 import { Endpoint } from '../peer/endpoint.js';
-import { type PeerOptions, peerSettings } from '../peer/options.js';
+import { demandHooks, type PeerOptions, peerSettings } from '../peer/options.js';
 import { Peer } from '../peer/peer.js';
 import { DEFAULT_LIMITS, MIB } from '../protocol/limits.js';
-import { SocketLink } from '../transport/socket-link.js';
+import { type Awaitable, demand, demandPositive } from '../protocol/values.js';
+import { type HeartbeatOptions, rhythmOf } from '../transport/heartbeat.js';
+import { Backoff, type ReconnectOptions } from './backoff.js';
+import { ClientLink } from './client-link.js';
 import { type DialOptions, socketFactory, socketUrl } from './dial.js';
+import { Resumer } from './resumer.js';
 
 export interface ConnectOptions<Remote = Untyped, Data = unknown>
-  extends PeerOptions<Remote, Data>, DialOptions {}
+  extends PeerOptions<Remote, Data>, DialOptions {
+  /** On by default. */
+  reconnect?: ReconnectOptions | false;
+  /** How long one attempt may take, in ms. Default 10,000. */
+  connectTimeout?: number;
+  /** On by default. */
+  heartbeat?: HeartbeatOptions | false;
+  /**
+   * Awaited on each fresh connection: log in here. Calls made through its `peer` argument go
+   * first, and all others wait for it. A failure counts as a failed attempt.
+   */
+  onOpen?: (peer: Peer<Remote, Data>) => unknown;
+  /** Carries everything across a cut link, if the server is wirepeer. Default `false`. */
+  resume?: boolean;
+}
 
+/**
+ * Dials a server, and keeps dialling when the connection is lost. Calls made while it is not open
+ * wait. `url` may be a function, which is asked at each attempt.
+ *
+ * @example
+ * const peer = connect<ServerApi>('ws://localhost:8080', { resume: true });
+ * const sum = await peer.request('add', [1, 2]);
+ */
 export function connect<Remote = Untyped, Data = unknown>(
-  url: string | URL,
+  url: string | URL | (() => Awaitable<string | URL>),
   options: ConnectOptions<Remote, Data> = {},
 ): Peer<Remote, Data> {
+  const { connectTimeout = 10_000, onOpen, resume = false } = options;
   const settings = peerSettings(options, { ...DEFAULT_LIMITS, maxMessageBytes: 100 * MIB });
-  const socket = socketFactory(options, settings.limits.maxMessageBytes)(socketUrl(url));
-  return new Peer(new Endpoint(new SocketLink(socket, settings), settings, options.data));
+  demandPositive(connectTimeout, 'connectTimeout');
+  demandHooks({ onOpen });
+  demand(typeof resume === 'boolean', 'resume must be a boolean');
+
+  const link = new ClientLink({
+    settings,
+    url: typeof url === 'function' ? url : socketUrl(url),
+    createSocket: socketFactory(options, settings.limits.maxMessageBytes),
+    connectTimeout,
+    backoff: new Backoff(options.reconnect, typeof url === 'function'),
+    rhythm: rhythmOf(options.heartbeat),
+    resumer: resume ? new Resumer(settings.encoder) : undefined,
+    greet: onOpen && (() => endpoint.outbox.favour(() => onOpen(new Peer(endpoint)))),
+    probe: () => endpoint.probe(),
+    report: (error) => endpoint.onError(error),
+  });
+  const endpoint: Endpoint = new Endpoint(link, settings, options.data);
+  return new Peer(endpoint);
 }

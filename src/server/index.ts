@@ -1,2 +1,3 @@
 export type { Handlers } from '../peer/contract.js';
-export { serve, type ServeOptions, type Server } from './server.js';
+export type { ServeOptions } from './options.js';
+export { serve, type Server } from './server.js';

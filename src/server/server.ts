@@ -1,24 +1,16 @@
 import type { Server as HttpServer } from 'node:http';
 import { WebSocketServer } from 'ws';
 import type { Args, CallName, Untyped } from '../peer/contract.js';
-import { Endpoint } from '../peer/endpoint.js';
+import { nanoid } from 'nanoid';
 import { Events, type Listener } from '../peer/events.js';
-import { type PeerOptions, type PeerSettings, peerSettings } from '../peer/options.js';
-import { Peer } from '../peer/peer.js';
+import type { Peer } from '../peer/peer.js';
 import { RequestBuilder, withParams } from '../protocol/builders.js';
-import { demand } from '../protocol/values.js';
 import { GOING_AWAY } from '../transport/link.js';
-import { SocketLink } from '../transport/socket-link.js';
-import { cutOff, type Socket } from '../transport/socket.js';
+import { Connections } from './connections.js';
+import { type ServeOptions, type ServerSettings, serverSettings } from './options.js';
+import { cutOff } from '../transport/socket.js';
 import { addressOf, createOwnServer, listen } from './listen.js';
 import { mount } from './mount.js';
-
-export interface ServeOptions<Remote = Untyped, Data = unknown> extends PeerOptions<Remote, Data> {
-  port?: number;
-  host?: string;
-  server?: HttpServer;
-  path?: string;
-}
 
 interface ServerEvents<Remote, Data> {
   connection: Peer<Remote, Data>;
@@ -27,24 +19,36 @@ interface ServerEvents<Remote, Data> {
 
 export class Server<Remote = Untyped, Data = unknown> {
   readonly #http: HttpServer;
-  readonly #options: ServeOptions<Remote, Data>;
-  readonly #settings: PeerSettings;
+  readonly #settings: ServerSettings;
   readonly #events = new Events<ServerEvents<Remote, Data>>();
-  readonly #endpoints = new Set<Endpoint>();
-  readonly #peers = new Set<Peer<Remote, Data>>();
+  readonly #connections: Connections;
+  readonly #owned: boolean;
   readonly #unmount: () => void;
 
   /** @internal */
   constructor(http: HttpServer, options: ServeOptions<Remote, Data>) {
     this.#http = http;
-    this.#options = options;
-    this.#settings = peerSettings(options);
+    this.#owned = !options.server;
+    this.#settings = serverSettings(options);
+    this.#connections = new Connections(this.#settings, {
+      report: this.#events.report,
+      nextId: nanoid,
+      onJoin: ({ peer }) => this.#events.emit('connection', peer as Peer<Remote, Data>),
+      onLeave() {},
+    });
     const maxPayload = cutOff(this.#settings.limits.maxMessageBytes);
     const upgrader = new WebSocketServer({ noServer: true, clientTracking: false, maxPayload });
     this.#unmount = mount(http, {
       path: options.path,
       onUpgrade: (request, socket, head) =>
-        upgrader.handleUpgrade(request, socket, head, (upgraded) => this.#adopt(upgraded)),
+        upgrader.handleUpgrade(request, socket, head, (ws) =>
+          this.#connections.accept(
+            ws,
+            socket,
+            { data: options.data },
+            /[?&]rpc\.resume$/.test(request.url!),
+          ),
+        ),
     });
   }
 
@@ -53,11 +57,11 @@ export class Server<Remote = Untyped, Data = unknown> {
   }
 
   get url(): string {
-    return addressOf(this.#http)!.origin + (this.#options.path ?? '');
+    return addressOf(this.#http)!.origin + (this.#settings.path ?? '');
   }
 
   get peers(): ReadonlySet<Peer<Remote, Data>> {
-    return this.#peers;
+    return this.#connections.peers as Set<Peer<Remote, Data>>;
   }
 
   on<E extends keyof ServerEvents<Remote, Data>>(
@@ -75,28 +79,14 @@ export class Server<Remote = Untyped, Data = unknown> {
   broadcast(method: string, params?: unknown, { except }: { except?: Peer } = {}): void {
     const message = withParams(RequestBuilder.notification(method), params).build();
     const text = this.#settings.encoder.call(message);
-    for (const { peer, outbox } of this.#endpoints) if (peer !== except) outbox.post(text, 'call');
+    for (const { peer, outbox } of this.#connections.endpoints.values())
+      if (peer !== except) outbox.post(text, 'call');
   }
 
   async close(): Promise<void> {
     this.#unmount();
-    if (!this.#options.server) this.#http.close();
-    await Promise.all([...this.#peers].map((peer) => peer.close(GOING_AWAY)));
-  }
-
-  #adopt(socket: Socket): void {
-    const link = new SocketLink(socket, this.#settings);
-    const endpoint = new Endpoint(link, this.#settings, this.#options.data, {
-      report: this.#events.report,
-      onClosed: () => {
-        this.#endpoints.delete(endpoint);
-        this.#peers.delete(peer);
-      },
-    });
-    const peer = new Peer<Remote, Data>(endpoint);
-    this.#endpoints.add(endpoint);
-    this.#peers.add(peer);
-    this.#events.emit('connection', peer);
+    if (this.#owned) this.#http.close();
+    await this.#connections.close(GOING_AWAY, 'The server is shutting down', 1000);
   }
 }
 
@@ -104,7 +94,6 @@ export async function serve<Remote = Untyped, Data = unknown>(
   options: ServeOptions<Remote, Data>,
 ): Promise<Server<Remote, Data>> {
   const { port, host = '127.0.0.1', server: given } = options;
-  demand((port === undefined) !== (given === undefined), 'serve() needs either a port or a server');
   const http = given ?? createOwnServer();
   const server = new Server(http, options);
   if (port !== undefined) await listen(http, port, host);

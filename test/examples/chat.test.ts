@@ -62,4 +62,22 @@ describe.skipIf(!chromiumPath)('the chat example in Chromium', { timeout: 60_000
     expect(await page.evaluate('document.querySelector("progress").value')).toBeLessThan(100);
     expect(errors).toEqual([]);
   });
+
+  test('a stream survives the link being cut, twice', async () => {
+    const { join, errors } = await chat();
+    const page = await join();
+    await page.getByRole('button', { name: 'Start a stream' }).click();
+    for (const cuts of [1, 2]) {
+      await page.waitForFunction(`document.querySelector("progress").value >= ${cuts * 10}`);
+      await page.getByRole('button', { name: 'Cut the link' }).click();
+      await page
+        .getByText('Resumed, with nothing lost')
+        .nth(cuts - 1)
+        .waitFor();
+    }
+    await page.locator('#start:enabled').waitFor();
+    expect(await page.locator('#job').textContent()).toBe('100 of 100 items');
+    expect(await page.locator('#presence').textContent()).toBe('Here: Otter');
+    expect(errors).toEqual([]);
+  });
 });

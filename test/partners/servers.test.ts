@@ -4,6 +4,7 @@ import { createServer } from 'node:http';
 import type { AddressInfo } from 'node:net';
 import { join } from 'node:path';
 import { describe, expect, test } from 'vitest';
+import type { ConnectOptions } from 'wirepeer';
 import { closing } from '../support/cleanup.js';
 import { client, events, Inbox } from '../support/peers.js';
 import { anvil, anvilPath, aria2, aria2Path, inspector } from './servers.js';
@@ -101,5 +102,23 @@ describe.skipIf(!anvilPath)('anvil', () => {
     const closes = events(peer, 'close');
     await peer.close();
     expect(closes.all).toEqual([{ code: 1000, reason: '' }]);
+  });
+});
+
+describe.each<[string, unknown, () => Promise<string>, string, ConnectOptions]>([
+  ['aria2', aria2Path, async () => (await aria2()).url, 'aria2.getVersion', {}],
+  ['anvil', anvilPath, anvil, 'eth_chainId', {}],
+  ['node --inspect', true, inspector, 'Runtime.enable', { version: 'none' }],
+])('%s', (_, found, start, method, options) => {
+  test.skipIf(!found)('gives an ordinary connection for resume, and survives probes', async () => {
+    const heartbeat = { interval: 20, timeout: 5000 };
+    const peer = client(await start(), { ...options, resume: true, heartbeat });
+    const [frames, trouble] = [events(peer, 'frame'), events(peer, 'reconnecting')];
+    peer.on('protocolError', trouble.push);
+    for (let probes = 0; probes < 3;)
+      if (/"method":"rpc.ping"/.test((await frames.next()).text)) probes++;
+    expect(await peer.request(method)).toBeDefined();
+    expect(trouble.all).toEqual([]);
+    await peer.close();
   });
 });

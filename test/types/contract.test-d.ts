@@ -44,7 +44,7 @@ test('a stream is typed by its items', () => {
       yield 1;
     }),
   };
-  const ticks = connect<typeof methods>('ws://127.0.0.1').stream('ticks');
+  const ticks = connect<typeof methods>('ws://127.0.0.1', { methods }).stream('ticks');
   expectTypeOf(ticks).toEqualTypeOf<AsyncIterableIterator<number>>();
 });
 

@@ -1,0 +1,72 @@
+import { ConnectionClosedError } from '../peer/errors.js';
+import { demandHooks } from '../peer/options.js';
+import { demand, withDefaults } from '../protocol/values.js';
+import { type Closure, POLICY_VIOLATION } from '../transport/link.js';
+
+export interface ReconnectOptions {
+  /** The shortest wait, in ms. Default 250. */
+  minDelay?: number;
+  /** The longest wait, in ms. Default 10,000. */
+  maxDelay?: number;
+  /** How many retries in a row before the peer closes. Default `Infinity`. */
+  maxAttempts?: number;
+  /** Replaces the default, which gives up on close 1008, and on 401 or 403 from a fixed URL. */
+  shouldRetry?: (cause: ConnectionClosedError) => boolean;
+}
+
+export interface Retry {
+  attempt: number;
+  delay: number;
+}
+
+/** A connection that ends sooner, in ms, counts as a failure, so accept-and-close is no storm. */
+const STAYED_UP = 5000;
+
+/** Decides whether to dial again, and when. */
+export class Backoff {
+  readonly #options: Required<Omit<ReconnectOptions, 'shouldRetry'>> & ReconnectOptions;
+  readonly #freshUrls: boolean;
+  #attempt = 0;
+  #openedAt = Infinity;
+
+  /** @param freshUrls The URL is asked for at each attempt, so it may bring new credentials. */
+  constructor(given: ReconnectOptions | boolean = true, freshUrls: boolean) {
+    const chosen: ReconnectOptions =
+      typeof given === 'boolean' ? { maxAttempts: given ? Infinity : 0 } : given;
+    const defaults = {
+      minDelay: Math.min(250, chosen.maxDelay ?? Infinity),
+      maxDelay: Math.max(10_000, chosen.minDelay ?? 0),
+      maxAttempts: Infinity,
+      shouldRetry: undefined,
+    };
+    const options = withDefaults('reconnect', defaults, chosen);
+    const { minDelay, maxDelay, maxAttempts, shouldRetry } = options;
+    demand(
+      minDelay >= 0 && maxDelay >= minDelay && maxAttempts >= 0,
+      'reconnect needs 0 <= minDelay <= maxDelay, and maxAttempts >= 0',
+    );
+    demandHooks({ shouldRetry });
+    this.#options = options;
+    this.#freshUrls = freshUrls;
+  }
+
+  opened(): void {
+    this.#openedAt = performance.now();
+  }
+
+  /** The next try, or `undefined` to give up. Throws what `shouldRetry` throws. */
+  next(closure: Closure): Retry | undefined {
+    const { minDelay, maxDelay, maxAttempts, shouldRetry } = this.#options;
+    if (performance.now() - this.#openedAt >= STAYED_UP) this.#attempt = 0;
+    this.#openedAt = Infinity;
+    const attempt = ++this.#attempt;
+    const refused = (closure.status === 401 || closure.status === 403) && !this.#freshUrls;
+    const sensible = !refused && closure.code !== POLICY_VIOLATION;
+    if (attempt > maxAttempts) return undefined;
+    if (!(shouldRetry?.(new ConnectionClosedError(closure)) ?? sensible)) return undefined;
+
+    const longest = Math.min(maxDelay, (minDelay || 1) * 2 ** attempt);
+    const shortest = Math.max(minDelay, longest / 2);
+    return { attempt, delay: Math.round(shortest + Math.random() * (longest - shortest)) };
+  }
+}

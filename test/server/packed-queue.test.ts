@@ -1,0 +1,18 @@
+import fc from 'fast-check';
+import { expect, test } from 'vitest';
+import { PackedQueue } from '../../src/server/packed-queue.js';
+
+test('a packed queue behaves as an array does, whatever the sizes', () => {
+  const length = fc.constantFrom(0, 0, 1, 50, 30_000, 70_000, 300_000);
+  fc.assert(
+    fc.property(fc.array(length, { maxLength: 40, size: 'max' }), (steps) => {
+      const [queue, array] = [new PackedQueue(), [] as string[]];
+      for (const [index, size] of steps.entries()) {
+        if (size === 0) expect(queue.shift() === array.shift()).toBe(true);
+        else for (const list of [queue, array]) list.push(`${index}é😀`.padEnd(size, 'x'));
+      }
+      expect([...queue].join('|') === array.join('|')).toBe(true);
+    }),
+    { seed: 1, numRuns: 60 },
+  );
+});
