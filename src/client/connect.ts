@@ -53,7 +53,7 @@ export function connect<Remote = Untyped, Data = unknown>(
     backoff: new Backoff(options.reconnect, typeof url === 'function'),
     rhythm: rhythmOf(options.heartbeat),
     resumer: resume ? new Resumer(settings.encoder) : undefined,
-    greet: onOpen && (() => endpoint.outbox.favour(() => onOpen(new Peer(endpoint)))),
+    greet: onOpen && (() => endpoint.greet((pass) => onOpen(new Peer(endpoint, undefined, pass)))),
     probe: () => endpoint.probe(),
     report: (error) => endpoint.onError(error),
   });

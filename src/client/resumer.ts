@@ -59,8 +59,10 @@ export class Resumer {
     const sent = this.#sentSinceHello;
     if (sent === undefined) return this.#session?.ledger.admit(text) === false ? 'ack' : 'data';
 
-    const answer = peek(text, `${HELLO_ID}`);
-    const isAnswer = answer?.id === HELLO_ID && !answer.method;
+    // Another server's refusal may be long, and may give the id as a string.
+    const answer = peek(text, `${HELLO_ID}`, Infinity);
+    const isAnswer =
+      !!answer && !answer.method && [HELLO_ID, `${HELLO_ID}`].includes(answer.id as number);
     const grant = isAnswer ? (answer.result as Grant | null | undefined) : undefined;
     if (isAnswer) this.#sentSinceHello = undefined;
     if (this.#session && this.#session.grant.token === grant?.token) return this.#resume(grant);

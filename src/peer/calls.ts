@@ -71,7 +71,7 @@ export class Calls {
     const id = this.#identify(message, options.id);
     const text = this.#settings.encoder.call(message);
     const call = this.#add(id, method, { lane, sent: false }, options, resolve, reject);
-    if (!this.#outbox.post(text, lane, call.parcel)) this.#lose(call, this.#outbox.refusal);
+    if (!this.#outbox.post(text, lane, call.parcel)) this.#lose(call, this.#outbox.refusal(lane));
     return call;
   }
 
@@ -98,7 +98,7 @@ export class Calls {
         new Promise((resolve, reject) => this.#add(id!, method, parcel, options, resolve, reject)),
     );
     if (!this.#outbox.post(text, lane, parcel)) {
-      const { refusal } = this.#outbox;
+      const refusal = this.#outbox.refusal(lane);
       if (!requests.length) throw new ConnectionClosedError(refusal);
       for (const id of ids) this.#lose(this.#pending.get(id), refusal);
     }

@@ -1,11 +1,9 @@
 import { type RequestBuilder, withParams } from '../protocol/builders.js';
+import type { Reply } from '../protocol/call.js';
 import { ProtocolError, type RpcError } from '../protocol/errors.js';
-import type { Budget } from '../protocol/limits.js';
 import { Registry } from '../protocol/registry.js';
 import type { Host } from '../protocol/host.js';
 import { Router } from '../protocol/router.js';
-import { conform, demandSchema, summarize } from '../protocol/schema.js';
-import { quote } from '../protocol/values.js';
 import { type Closure, type Link, type LinkListener, OVERLOADED } from '../transport/link.js';
 import { Calls, checkOptions } from './calls.js';
 import { Deferred } from './deferred.js';
@@ -13,6 +11,7 @@ import { ConnectionClosedError } from './errors.js';
 import { Events } from './events.js';
 import type { PeerSettings, RequestOptions } from './options.js';
 import { type Lane, Outbox } from './outbox.js';
+import { checkedBy } from './result.js';
 import { Streams } from './streams.js';
 import { Subscriptions } from './subscriptions.js';
 
@@ -37,8 +36,11 @@ export interface Owner {
   /** Takes the errors for which the peer has no listener. */
   readonly report: (error: unknown) => void;
   onClosed?(endpoint: Endpoint): void;
-  /** Shared by peers that count as one connection. */
-  readonly budget?: Budget;
+}
+
+/** Says which lane the calls of one `Peer` front take. */
+export interface Pass {
+  lane: Lane;
 }
 
 /** The working side of a `Peer`: joins a link to the parts, and takes them through its states. */
@@ -49,7 +51,7 @@ export class Endpoint implements LinkListener, Host {
   data: unknown;
   state: PeerState = 'connecting';
   /** Replaced with each fresh connection, so that the old one's handlers cannot reply on it. */
-  router: Router;
+  router!: Router;
   readonly events: Events<PeerEvents>;
   readonly registry: Registry;
   readonly outbox: Outbox;
@@ -58,7 +60,10 @@ export class Endpoint implements LinkListener, Host {
   readonly #link: Link;
   readonly #settings: PeerSettings;
   readonly #owner: Owner | undefined;
+  #reply!: Reply;
   #opening?: Deferred;
+  /** That of the `onOpen` hook, while it runs. */
+  #pass?: Pass | undefined;
   #streams?: Streams;
   #subscriptions?: Subscriptions;
 
@@ -72,7 +77,7 @@ export class Endpoint implements LinkListener, Host {
     this.registry = new Registry(settings, this.onError);
     this.outbox = new Outbox(link, settings.limits, (text) => this.#trace('out', text));
     this.replies = new Calls(settings, this.outbox, (fault) => this.onFault(fault));
-    this.router = new Router(settings, this.registry, this, owner?.budget);
+    this.#newRouter();
   }
 
   get streams(): Streams {
@@ -90,26 +95,25 @@ export class Endpoint implements LinkListener, Host {
 
   /** Sends what a builder holds. A notification resolves once it is posted. */
   call(builder: RequestBuilder, options: RequestOptions, lane: Lane): Promise<unknown> {
-    const { result } = options;
     const [message, isRequest] = builder.draft();
-    demandSchema(result, 'result');
+    const check = checkedBy(options.result, message.method);
     const reply = new Promise((resolve, reject) => {
       if (isRequest) return void this.replies.start(message, options, lane, resolve, reject);
       checkOptions(options);
       if (this.outbox.post(this.#settings.encoder.call(message), lane)) return resolve(undefined);
-      reject(new ConnectionClosedError(this.outbox.refusal, false, message.method));
+      reject(new ConnectionClosedError(this.outbox.refusal(lane), false, message.method));
     });
-    if (!result) return reply;
-    return reply.then((value) =>
-      conform(result, value, (cause) => {
-        const problem = `The result of ${quote(message.method)} fails the result option`;
-        return new ProtocolError('result', `${problem}: ${summarize(cause)}`, undefined, { cause });
-      }),
-    );
+    return check ? reply.then(check) : reply;
   }
 
   notify(builder: RequestBuilder, params: unknown, lane: Lane): boolean {
     return this.outbox.post(this.#settings.encoder.call(withParams(builder, params).build()), lane);
+  }
+
+  /** Runs the `onOpen` hook, with a pass that is good for this connection only. */
+  greet(hook: (pass: Pass) => unknown): unknown {
+    const pass = (this.#pass = { lane: 'session' as Lane });
+    return this.outbox.favour(() => hook(pass));
   }
 
   probe(): void {
@@ -137,6 +141,8 @@ export class Endpoint implements LinkListener, Host {
   }
 
   onOpen(resumed: boolean): void {
+    if (this.#pass) this.#pass.lane = 'call';
+    this.#pass = undefined;
     if (!resumed) this.#subscriptions?.renew();
     if (!this.outbox.release('open')) return;
     this.state = 'open';
@@ -147,8 +153,9 @@ export class Endpoint implements LinkListener, Host {
 
   onText(text: string): void {
     const { router } = this;
+    const reply = this.#reply;
     this.#trace('in', text);
-    router.receive(text, this.#reply);
+    router.receive(text, reply);
   }
 
   onInterrupt(closure: Closure, retry?: { attempt: number; delay: number }): void {
@@ -161,7 +168,9 @@ export class Endpoint implements LinkListener, Host {
   onReset(closure: Closure): void {
     const { router } = this;
     this.state = 'reconnecting';
-    this.router = new Router(this.#settings, this.registry, this);
+    this.#newRouter();
+    if (this.#pass) this.#pass.lane = 'void';
+    this.#pass = undefined;
     this.outbox.shut(closure);
     this.outbox.dropSession();
     this.#subscriptions?.lapse();
@@ -200,9 +209,10 @@ export class Endpoint implements LinkListener, Host {
     if (closure.cause instanceof ProtocolError) this.onFault(closure.cause);
   }
 
-  readonly #reply = (text?: string): void => {
-    if (text) this.outbox.post(text, 'session');
-  };
+  #newRouter(): void {
+    const router = (this.router = new Router(this.#settings, this.registry, this));
+    this.#reply = (text) => text && this.router === router && this.outbox.post(text, 'session');
+  }
 
   #trace(direction: 'in' | 'out', text: string): void {
     if (this.events.has('frame')) this.events.emit('frame', { direction, text });

@@ -24,6 +24,7 @@ export class TimeoutError extends Error {
 export class ConnectionClosedError extends Error {
   override name = 'ConnectionClosedError';
   readonly closeCode: number;
+  readonly closeReason: string;
   /** The HTTP status that refused the upgrade. Browsers do not tell it. */
   readonly status: number | undefined;
 
@@ -36,6 +37,7 @@ export class ConnectionClosedError extends Error {
     const call = method ? `${quote(method)} was ${sent ? 'not answered' : 'not sent'}. ` : '';
     super(`${call}Connection closed (${code}${reason && `: ${reason}`})`, cause ? { cause } : {});
     this.closeCode = code;
+    this.closeReason = reason;
     this.status = status;
   }
 }

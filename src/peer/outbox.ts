@@ -1,16 +1,16 @@
 import { type Limits, overLimit } from '../protocol/limits.js';
 import { byteLength } from '../protocol/text.js';
-import { type Closure, type Link, OVERLOADED } from '../transport/link.js';
-import { after, type Cancel } from '../transport/timers.js';
-import { Deferred } from './deferred.js';
+import { type Closure, CUT, type Link, OVERLOADED } from '../transport/link.js';
+import { Drains } from './drains.js';
 import { ConnectionClosedError } from './errors.js';
 
 /**
- * - `call`: a call of ours. Waits for an open connection, whichever that is.
- * - `first`: a call of the `onOpen` hook. Goes ahead while the hook runs; else it is a `call`.
- * - `session`: a reply, cancel or credit. It means nothing to a fresh connection, which drops it.
+ * - `call`: a call of ours. It waits for an open connection, whichever that is.
+ * - `session`: a reply, cancel or credit, or a call of the `onOpen` hook. It belongs to this
+ *   connection, so it does not wait for the hook, and a fresh connection drops it.
+ * - `void`: a call of a hook whose connection was lost. It goes nowhere.
  */
-export type Lane = 'call' | 'first' | 'session';
+export type Lane = 'call' | 'session' | 'void';
 
 /** Follows one frame until it is written. */
 export interface Parcel {
@@ -18,26 +18,24 @@ export interface Parcel {
   sent: boolean;
 }
 
-/** While `greeting`, a fresh connection carries everything but the `call` lane. */
+/** While `greeting`, the `onOpen` hook is running. */
 type Gate = 'shut' | 'greeting' | 'open' | 'closed';
-
-/** No socket says when its buffer has emptied in a way that all share, so `drain` looks. */
-const MAX_POLL = 16;
 
 /** The one way out for frames: straight to the link, or in order through a bounded queue. */
 export class Outbox {
   /** Why the link is down, while it is. */
-  closure?: Closure;
+  closure?: Closure | undefined;
   readonly #link: Link;
   readonly #limits: Limits;
   readonly #onWrite: (text: string) => void;
   #gate: Gate = 'shut';
-  #queue?: Map<Parcel, string>;
-  #queuedBytes = 0;
+  #queue?: Map<Parcel, string> | undefined;
+  /** Each lane has the limit to itself, so that a full queue of calls cannot block a login. */
+  readonly #queuedBytes = { call: 0, session: 0, void: 0 };
+  /** A full queue comes on top of what resume sends again, so the limit is doubled for a while. */
+  #catchingUp = false;
   #favoured = false;
-  /** Those who wait for the unsent bytes to fall, by the level that they wait for. */
-  #drains?: Map<number, Deferred>;
-  #stopPolling?: Cancel;
+  #drains?: Drains;
 
   constructor(link: Link, limits: Limits, onWrite: (text: string) => void) {
     this.#link = link;
@@ -47,26 +45,26 @@ export class Outbox {
 
   /** Returns whether the frame was written or queued. */
   post(text: string, lane: Lane, parcel?: Parcel): boolean {
-    const gate = this.#gate;
-    const due = gate === 'open' || (gate === 'greeting' && (lane !== 'call' || this.#favoured));
-    if (due && this.#link.writable) return this.#write(text, parcel);
-    if (gate === 'closed') return false;
+    if (this.#flows(lane)) return this.#write(text, parcel);
+    if (this.#gate === 'closed' || lane === 'void') return false;
 
-    const bytes = this.#queuedBytes + byteLength(text);
-    if (this.#link.admits?.(bytes) === false) return false;
-    if (bytes > this.#limits.maxBufferedBytes) {
+    const queued = this.#queuedBytes;
+    const bytes = byteLength(text);
+    if (this.#link.admits?.(queued.call + queued.session + bytes) === false) return false;
+    if (queued[lane] + bytes > this.#limits.maxBufferedBytes) {
       // A caller learns that its call was refused. Nobody would learn of a missing reply.
       if (lane === 'session') this.#link.fail(this.#overflow());
       return false;
     }
-    this.#queuedBytes = bytes;
+    queued[lane] += bytes;
     (this.#queue ??= new Map()).set(parcel ?? { lane, sent: false }, text);
     return true;
   }
 
   /** Why `post` has just returned `false`. */
-  get refusal(): Closure {
-    return this.#gate === 'closed' ? this.closure! : this.#overflow();
+  refusal(lane: Lane): Closure {
+    if (this.#gate === 'closed') return this.closure!;
+    return lane === 'void' ? { code: CUT, reason: 'Lost during onOpen' } : this.#overflow();
   }
 
   /** Takes a frame back, if it is still queued. */
@@ -74,10 +72,10 @@ export class Outbox {
     const text = this.#queue?.get(parcel);
     if (text === undefined) return;
     this.#queue!.delete(parcel);
-    this.#queuedBytes -= byteLength(text);
+    this.#queuedBytes[parcel.lane] -= byteLength(text);
   }
 
-  /** Runs `action` with every call that it makes in the `first` lane. */
+  /** Runs `action` with no call that it makes waiting for the `onOpen` hook. */
   favour<T>(action: () => T): T {
     this.#favoured = true;
     try {
@@ -89,17 +87,19 @@ export class Outbox {
 
   /** Lets through, in order, what the new gate admits. Returns whether the link stayed up. */
   release(gate: 'greeting' | 'open'): boolean {
+    const isUp = (): boolean => this.#gate !== 'closed' && this.#link.writable;
+    if (!isUp()) return false;
     // Shut meanwhile, so that what a `frame` listener sends goes to the back of the queue.
     this.#gate = 'shut';
     this.closure = undefined;
+    this.#catchingUp = true;
     for (const [parcel, text] of this.#queue ?? []) {
-      if (gate === 'greeting' && parcel.lane !== 'session') continue;
-      if (!this.#link.writable) return false;
+      if (gate === 'greeting' && parcel.lane === 'call') continue;
       if (this.#write(text, parcel)) this.withdraw(parcel);
-      if (this.closure) return false;
+      if (!isUp()) return false;
     }
     this.#gate = gate;
-    this.#poll();
+    this.#drains?.poll();
     return true;
   }
 
@@ -118,54 +118,42 @@ export class Outbox {
     this.#gate = 'closed';
     this.closure = closure;
     this.#queue = undefined;
-    this.#stopPolling?.();
-    for (const drain of this.#drains?.values() ?? []) {
-      drain.reject(new ConnectionClosedError(closure));
+    this.#drains?.fail(new ConnectionClosedError(closure));
+  }
+
+  /** Whether the lane flows, with at most `level` bytes unsent. */
+  isBelow(level: number, lane: Lane): boolean {
+    return this.#flows(lane) && this.#link.buffered <= level;
+  }
+
+  /** Resolves once `isBelow`. Rejects if the peer closes first. */
+  drain(level: number, lane: Lane): Promise<void> {
+    if (this.#gate === 'closed' || lane === 'void') {
+      return Promise.reject(new ConnectionClosedError(this.refusal(lane)));
     }
-    this.#drains = undefined;
-  }
-
-  /** Whether the connection is open, with at most `level` bytes unsent. */
-  isBelow(level: number): boolean {
-    return this.#gate === 'open' && this.#link.writable && this.#link.buffered <= level;
-  }
-
-  /** Resolves once `isBelow(level)`. Rejects if the peer closes first. */
-  drain(level: number): Promise<void> {
-    if (this.#gate === 'closed') return Promise.reject(new ConnectionClosedError(this.closure!));
     this.#link.flush();
-    if (this.isBelow(level)) return Promise.resolve();
-    const drains = (this.#drains ??= new Map<number, Deferred>());
-    const drain = drains.get(level) ?? new Deferred();
-    if (!drains.has(level)) {
-      drains.set(level, drain);
-      this.#poll();
-    }
-    return drain.promise;
+    this.#drains ??= new Drains(() => this.#flows('session'));
+    return this.#drains.until(lane + level, () => this.isBelow(level, lane));
   }
 
-  #poll(delay = 1): void {
-    this.#stopPolling?.();
-    for (const [level, drain] of this.#drains ?? []) {
-      if (!this.isBelow(level)) continue;
-      this.#drains!.delete(level);
-      drain.resolve();
-    }
-    if (!this.#drains?.size || this.#gate !== 'open') return;
-    this.#stopPolling = after(delay, () => this.#poll(Math.min(delay * 2, MAX_POLL)));
+  #flows(lane: Lane): boolean {
+    const early = this.#gate === 'greeting' && (lane === 'session' || this.#favoured);
+    return (this.#gate === 'open' || early) && lane !== 'void' && this.#link.writable;
   }
 
   #write(text: string, parcel?: Parcel): boolean {
+    const link = this.#link;
+    const limit = this.#limits.maxBufferedBytes;
     // Judged before the write, so that one message may be larger than the limit.
-    if (this.#link.buffered > this.#limits.maxBufferedBytes) {
-      this.#link.flush();
-      if (this.#link.buffered > this.#limits.maxBufferedBytes) {
-        this.#link.fail(this.#overflow());
+    if (link.buffered > limit) {
+      link.flush();
+      if (link.buffered > (this.#catchingUp ? limit * 2 : limit)) {
+        link.fail(this.#overflow());
         return false;
       }
-    }
+    } else if (this.#gate === 'open') this.#catchingUp = false;
     if (parcel) parcel.sent = true;
-    this.#link.send(text);
+    link.send(text);
     if (this.#gate === 'closed') return false;
     this.#onWrite(text);
     return true;

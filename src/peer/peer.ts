@@ -19,7 +19,7 @@ import type {
   Result,
   Untyped,
 } from './contract.js';
-import { Endpoint, type PeerEvents, type PeerState } from './endpoint.js';
+import { Endpoint, type Pass, type PeerEvents, type PeerState } from './endpoint.js';
 import type { Listener } from './events.js';
 import {
   type CallOptions,
@@ -29,7 +29,6 @@ import {
   type StreamOptions,
   type SubscribeOptions,
 } from './options.js';
-import type { Lane } from './outbox.js';
 
 declare global {
   // For programs whose `lib` does not know `await using`.
@@ -39,6 +38,7 @@ declare global {
 }
 
 const NO_OPTIONS = {};
+const ORDINARY: Pass = { lane: 'call' };
 
 /**
  * One end of a JSON-RPC connection: it calls the other end, and serves its calls.
@@ -50,18 +50,18 @@ const NO_OPTIONS = {};
  */
 export class Peer<in out Remote = Untyped, out Data = unknown> {
   readonly #endpoint: Endpoint;
-  readonly #lane: Lane = 'call';
+  readonly #pass: Pass = ORDINARY;
   #remote?: RemoteMethods<Remote>;
 
   /** Adopts a standard or `ws` WebSocket, open or still connecting. */
   constructor(socket: Socket, options?: PeerOptions<Remote, Data>);
   /** @internal */
-  constructor(endpoint: Endpoint);
-  constructor(source: Socket | Endpoint, options: PeerOptions<Remote, Data> = {}) {
+  constructor(endpoint: Endpoint, options?: undefined, pass?: Pass);
+  constructor(source: Socket | Endpoint, options: PeerOptions<Remote, Data> = {}, pass?: Pass) {
     if (source instanceof Endpoint) {
       this.#endpoint = source;
       // A second front for an endpoint is the one that `onOpen` is given.
-      if (source.peer) this.#lane = 'first';
+      if (pass) this.#pass = pass;
       else source.start(this);
       return;
     }
@@ -123,7 +123,7 @@ export class Peer<in out Remote = Untyped, out Data = unknown> {
   ): Promise<unknown> {
     try {
       const builder = withParams(RequestBuilder.request(method), params);
-      return this.#endpoint.call(builder, options, this.#lane);
+      return this.#endpoint.call(builder, options, this.#pass.lane);
     } catch (error) {
       return Promise.reject(error);
     }
@@ -135,7 +135,7 @@ export class Peer<in out Remote = Untyped, out Data = unknown> {
    */
   notify<M extends CallName<Remote>>(method: M, ...args: Args<Remote, M>): boolean;
   notify(method: string, params?: unknown): boolean {
-    return this.#endpoint.notify(RequestBuilder.notification(method), params, this.#lane);
+    return this.#endpoint.notify(RequestBuilder.notification(method), params, this.#pass.lane);
   }
 
   /**
@@ -154,9 +154,9 @@ export class Peer<in out Remote = Untyped, out Data = unknown> {
   ): Promise<Result<Untyped, string, S>>;
   send(builder: BatchBuilder, options?: CallOptions): Promise<PromiseSettledResult<unknown>[]>;
   async send(builder: RequestBuilder | BatchBuilder, options = NO_OPTIONS): Promise<unknown> {
-    if ('draft' in builder) return this.#endpoint.call(builder, options, this.#lane);
+    if ('draft' in builder) return this.#endpoint.call(builder, options, this.#pass.lane);
     demand('addRequest' in builder, 'send() takes a RequestBuilder or a BatchBuilder');
-    return this.#endpoint.replies.batch(builder.entries(), options, this.#lane);
+    return this.#endpoint.replies.batch(builder.entries(), options, this.#pass.lane);
   }
 
   /**
@@ -174,7 +174,7 @@ export class Peer<in out Remote = Untyped, out Data = unknown> {
     params?: unknown,
     options?: StreamOptions,
   ): AsyncIterableIterator<unknown> {
-    return this.#endpoint.streams.read(method, params, options ?? NO_OPTIONS, this.#lane);
+    return this.#endpoint.streams.read(method, params, options ?? NO_OPTIONS, this.#pass.lane);
   }
 
   /**
@@ -189,7 +189,7 @@ export class Peer<in out Remote = Untyped, out Data = unknown> {
     params: Params | undefined,
     options: SubscribeOptions,
   ): AsyncIterableIterator<Event> {
-    const events = this.#endpoint.subscriptions.open(method, params, options, this.#lane);
+    const events = this.#endpoint.subscriptions.open(method, params, options, this.#pass.lane);
     return events as AsyncIterableIterator<Event>;
   }
 
@@ -235,7 +235,7 @@ export class Peer<in out Remote = Untyped, out Data = unknown> {
 
   /** Resolves when the connection is open with nothing unsent. Rejects if the peer closes first. */
   drain(): Promise<void> {
-    return this.#endpoint.outbox.drain(0);
+    return this.#endpoint.outbox.drain(0, this.#pass.lane);
   }
 
   /** Ends the peer for good: pending calls reject at once, and what was written is flushed. */

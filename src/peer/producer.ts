@@ -73,10 +73,10 @@ export class Producer implements OutboundStream {
         // One item ahead of the credit, so that the end or an error needs none.
         const step = await items.next();
         if (step.done) return void (this.#stopping ??= Promise.resolve());
-        while (!call.abortReason && !(this.#credit > 0 && outbox.isBelow(level))) {
+        while (!call.abortReason && !(this.#credit > 0 && outbox.isBelow(level, 'session'))) {
           await new Promise<void>((wake) => {
             this.#wake = wake;
-            if (this.#credit > 0) outbox.drain(level).then(wake, ignore);
+            if (this.#credit > 0) outbox.drain(level, 'session').then(wake, ignore);
           });
         }
         if (call.abortReason) return;

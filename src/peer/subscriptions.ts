@@ -87,7 +87,7 @@ export class Subscriptions {
     for (const subscription of this.#all) {
       if (subscription.call || subscription.id !== undefined) continue;
       try {
-        this.#ask(subscription, 'first', true);
+        this.#ask(subscription, 'session', true);
       } catch (error) {
         this.#end(subscription, error);
       }

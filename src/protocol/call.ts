@@ -30,6 +30,8 @@ export class Call {
   readonly id: string | undefined;
   /** Set if the caller asked for a stream. */
   stream?: OutboundStream;
+  /** Runs when the call finishes or is aborted. */
+  onOver?: () => void;
   readonly #lifetime: Lifetime;
   #source?: AsyncIterable<unknown> | undefined;
   #reply?: Reply;
@@ -82,11 +84,13 @@ export class Call {
 
   /** Notes the handler's own iterable, which middleware may wrap, or drop, and never close. */
   hold(outcome: unknown): void {
-    if (isAsyncIterable(outcome)) this.#source ??= outcome;
-    if (!this.awaited) this.release();
+    if (!isAsyncIterable(outcome)) return;
+    if (this.awaited) this.#source ??= outcome;
+    else discard(outcome);
   }
 
   release(): void {
+    this.onOver?.();
     if (this.#source) discard(this.#source);
     this.#source = undefined;
   }

@@ -26,10 +26,11 @@ export class Runner implements Lifetime {
     this.#host = host;
   }
 
-  /** Whether any handler is at work that has not been told to stop. */
-  get busy(): boolean {
-    for (const call of this.#running ?? []) if (!call.abortReason) return true;
-    return false;
+  /** Resolves when no handler is at work, other than those that were told to stop. */
+  async idle(): Promise<void> {
+    for (const call of this.#running ?? []) {
+      if (!call.abortReason) await new Promise<void>((resolve) => (call.onOver = resolve));
+    }
   }
 
   run(call: Call): void {

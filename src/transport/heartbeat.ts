@@ -1,6 +1,6 @@
 import { withPositive } from '../protocol/values.js';
 import { CUT } from './link.js';
-import type { SocketLink } from './socket-link.js';
+import type { Signs, SocketLink } from './socket-link.js';
 import { MAX_DELAY } from './timers.js';
 
 export interface HeartbeatOptions {
@@ -37,19 +37,27 @@ export function rhythmOf(options: HeartbeatOptions | boolean = true): Rhythm | u
  * throttled, or late after sleep, only slows the verdict: a probe always has four beats to return.
  */
 export class Pulse {
-  #activity = 0;
-  #buffered = 0;
+  #last: Signs = { messages: 0, bytes: 0, buffered: 0, writing: 0 };
+  /** Beats since the last sign of life, and since the last whole message. */
   #quiet = 0;
+  #wordless = 0;
 
   /** Cuts the link if it is dead. Returns whether to probe it now. */
   beat(link: SocketLink, { probeAt, deadAt }: Rhythm): boolean {
-    const { activity, buffered } = link;
-    // A backlog that shrinks is being read, and our probe may be stuck behind it.
-    const alive = activity !== this.#activity || (buffered > 0 && buffered < this.#buffered);
-    this.#activity = activity;
-    this.#buffered = buffered;
-    this.#quiet = alive ? 0 : this.#quiet + 1;
+    const last = this.#last;
+    const { messages, bytes, buffered, writing } = (this.#last = link.signs);
+    const receiving = bytes !== last.bytes;
+    // A backlog that moves is being read, and our probe may be stuck behind it.
+    const sending =
+      (buffered > 0 && buffered < last.buffered) ||
+      (writing > 0 && last.writing > 0 && writing !== last.writing);
+    this.#wordless = messages === last.messages ? this.#wordless + 1 : 0;
+    this.#quiet = this.#wordless === 0 || receiving || sending ? 0 : this.#quiet + 1;
     if (this.#quiet === deadAt) link.cut({ code: CUT, reason: 'The heartbeat timed out' });
-    return this.#quiet === probeAt;
+
+    // The sender of a very long message has its own probe stuck behind it, and needs our word.
+    const reassure = receiving && this.#wordless >= probeAt;
+    if (reassure) this.#wordless = 0;
+    return reassure || this.#quiet === probeAt;
   }
 }

@@ -26,8 +26,12 @@ const ACK_DELAY = 50;
 const MAX_CONTROL_LENGTH = 400;
 
 /** Parses a frame that may be the resume protocol's own, by a cheap look for `mark` first. */
-export function peek(text: string, mark: string): Members | undefined {
-  if (text.length > MAX_CONTROL_LENGTH || !text.includes(mark)) return undefined;
+export function peek(
+  text: string,
+  mark: string,
+  maxLength = MAX_CONTROL_LENGTH,
+): Members | undefined {
+  if (text.length > maxLength || !text.includes(mark)) return undefined;
   try {
     const message: unknown = JSON.parse(text);
     return isObject(message) ? message : undefined;

@@ -31,6 +31,16 @@ const MAX_REASON_BYTES = 123;
 
 const EVENTS = ['open', 'message', 'close', 'error'] as const;
 
+/** The counters whose movement shows that the other end is there. A browser has only two. */
+export interface Signs {
+  messages: number;
+  /** Received, parts of messages included. */
+  bytes: number;
+  buffered: number;
+  /** What is left of a write that had to wait. */
+  writing: number;
+}
+
 /** A link over one real socket: decodes its frames, and ends exactly once however it fails. */
 export class SocketLink implements Link {
   readonly #socket: Socket;
@@ -62,9 +72,14 @@ export class SocketLink implements Link {
     return this.#socket.bufferedAmount ?? 0;
   }
 
-  /** Changes whenever something arrives: under `ws`, even part of a long message. */
-  get activity(): number {
-    return this.#received + (this.#node?._socket?.bytesRead ?? 0);
+  get signs(): Signs {
+    const tcp = this.#node?._socket;
+    return {
+      messages: this.#received,
+      bytes: tcp?.bytesRead ?? 0,
+      buffered: this.buffered,
+      writing: tcp?._handle?.writeQueueSize ?? 0,
+    };
   }
 
   attach(listener: SocketListener): void {

@@ -31,6 +31,8 @@ export const CLOSED = 3;
 /** The TCP socket under a `ws` WebSocket. */
 export interface Tcp {
   readonly bytesRead: number;
+  /** Bytes of the current write that the kernel has not taken. Node's own timeouts go by it. */
+  readonly _handle?: { readonly writeQueueSize?: number } | null;
   cork(): void;
   uncork(): void;
 }

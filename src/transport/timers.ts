@@ -13,3 +13,13 @@ export function after(delay: number, action: () => void): Cancel {
   wait(delay);
   return () => clearTimeout(timer);
 }
+
+/** Waits for `work`, but no longer than `limit` ms. */
+export async function within(limit: number, work: Promise<unknown>): Promise<void> {
+  let cancel: Cancel | undefined;
+  try {
+    await Promise.race([work, new Promise<void>((resolve) => (cancel = after(limit, resolve)))]);
+  } finally {
+    cancel?.();
+  }
+}

@@ -1,5 +1,5 @@
 import { describe, expect, test, vi } from 'vitest';
-import { connect, ConnectionClosedError, TimeoutError } from 'wirepeer';
+import { connect, ConnectionClosedError, type Peer, TimeoutError } from 'wirepeer';
 import { pass, simulated } from '../support/fake-socket.js';
 import {
   bareServer,
@@ -248,6 +248,53 @@ describe('across a reconnect', () => {
     }
     await peer.close();
     await expect(feed.next()).rejects.toThrow(ConnectionClosedError);
+  });
+
+  test("an old connection's batch is not answered on the new one", async () => {
+    const { sockets, redial } = simulated({ methods: { fast: () => 1, slow: () => gate() } });
+    sockets[0]!.open();
+    sockets[0]!.receive([request(1, 'fast'), request(2, 'slow')]);
+    sockets[0]!.drop();
+    (await redial()).open();
+    expect(sockets[1]!.sent).toEqual([]);
+  });
+
+  test('a hook whose connection was lost cannot call on the next one', async () => {
+    const handles: Peer[] = [];
+    const { peer, sockets, redial } = simulated({
+      onOpen: (first) => (handles.push(first) === 1 ? gate() : first.drain()),
+    });
+    sockets[0]!.open();
+    sockets[0]!.drop();
+    (await redial()).open();
+    await peer.ready();
+    await expect(handles[0]!.request('login')).rejects.toMatchObject({ sent: false });
+    expect([handles[1]!.notify('later'), sockets[1]!.methods]).toEqual([true, ['later']]);
+  });
+
+  test('a full queue blocks neither a reply nor its own flush', async () => {
+    const { peer, sockets } = simulated({ resume: true, limits: { maxBufferedBytes: 1000 } });
+    let queued = 0;
+    while (peer.notify('n')) queued++;
+    const [socket] = sockets;
+    socket!.open();
+    socket!.bufferedAmount = 1500;
+    socket!.receive(request(1, 'rpc.ping'));
+    socket!.receive(
+      result(socket!.sent[0].id, { token: 'T', window: 1, ackBytes: 1, received: 0 }),
+    );
+    expect([peer.state, socket!.sent.length]).toEqual(['open', queued + 2]);
+  });
+
+  test('close() while subscriptions are renewed is final', async () => {
+    const { peer, sockets, redial } = simulated();
+    peer.subscribe('watch', [], { unsubscribe: 'stop' });
+    sockets[0]!.open();
+    sockets[0]!.receive(result(1, 'S'));
+    sockets[0]!.drop();
+    peer.on('frame', () => peer.close());
+    (await redial()).open();
+    expect([peer.state, peer.notify('n')]).toEqual(['closed', false]);
   });
 
   test('a failing onOpen is a failed attempt, and the queue stays behind it', async () => {

@@ -75,6 +75,17 @@ describe('over real sockets', () => {
     expect(await Promise.all(closes)).toEqual([closed, closed]);
   });
 
+  test('a download that outlasts the heartbeat is not cut', async () => {
+    const started = await server({ heartbeat, methods: { download: () => 'x'.repeat(3_000_000) } });
+    const link = await relay(started.port);
+    link.prepare = ({ server }) => {
+      server.on('data', () => setTimeout(() => server.resume(), 30) && server.pause());
+    };
+    const peer = client(link.url, { heartbeat, reconnect: false });
+    expect(await peer.request('download')).toHaveLength(3_000_000);
+    expect(await peer.request('rpc.ping')).toBe('pong');
+  });
+
   test('a blocked event loop kills neither end', async () => {
     const started = await server({ heartbeat });
     const peer = client(started.url, { heartbeat, reconnect: false });
