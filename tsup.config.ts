@@ -6,6 +6,7 @@ const library: Options = {
     index: 'src/index.ts',
     protocol: 'src/protocol/index.ts',
     server: 'src/server/index.ts',
+    redis: 'src/redis/index.ts',
   },
   target: 'es2022',
   // Shared chunks give all entries one copy of each class, in CommonJS too.

@@ -3,19 +3,14 @@ import { isDeepStrictEqual } from 'node:util';
 import type { WebSocket } from 'ws';
 import { Endpoint, type Owner } from '../peer/endpoint.js';
 import { Peer } from '../peer/peer.js';
+import type { ErrorObject } from '../protocol/messages.js';
 import { ignore } from '../protocol/values.js';
-import { CUT, OVERLOADED } from '../transport/link.js';
+import { CUT, GOING_AWAY, OVERLOADED } from '../transport/link.js';
 import { after } from '../transport/timers.js';
+import { SHUTTING_DOWN, type Visitor } from './gate.js';
 import type { ServerSettings } from './options.js';
 import { ServerSocket } from './server-socket.js';
 import { readHello, Session, type SessionTable } from './session.js';
-
-/** Who is at the other end, as the checks before the upgrade found. */
-export interface Visitor {
-  readonly data: unknown;
-  /** What `resume.identity` made of `data`. */
-  readonly identity?: unknown;
-}
 
 export interface ConnectionListener {
   readonly report: (error: unknown) => void;
@@ -38,6 +33,7 @@ export class Connections implements Owner {
   /** Includes those that are closing, and those that have yet to say which peer they resume. */
   readonly #sockets = new Set<ServerSocket>();
   #unclaimed = 0;
+  #draining = false;
   #heartbeat?: NodeJS.Timeout | undefined;
 
   constructor(settings: ServerSettings, listener: ConnectionListener) {
@@ -60,6 +56,14 @@ export class Connections implements Owner {
     this.#startHeartbeat();
     if (resuming) this.#awaitHello(socket, visitor);
     else this.#open(socket, visitor);
+  }
+
+  /** Starts no more requests. Resolves when those that run have finished. */
+  async drain(refusal: ErrorObject): Promise<void> {
+    this.#draining = true;
+    const routers = [...this.endpoints.values()].map(({ router }) => router);
+    for (const router of routers) router.refusal = refusal;
+    await Promise.all(routers.map(({ runner }) => runner.idle()));
   }
 
   /** Closes every peer and socket. Those that have not gone within `patience` ms are dropped. */
@@ -109,6 +113,7 @@ export class Connections implements Owner {
         const isOwner = (identity: unknown): boolean =>
           isDeepStrictEqual(identity, visitor.identity);
         if (session?.resume(socket, hello!, isOwner)) return stopWaiting();
+        if (this.#draining) return socket.fail({ code: GOING_AWAY, reason: SHUTTING_DOWN.reason });
         if (!this.hasRoom(false))
           return socket.fail({ code: OVERLOADED, reason: 'Over maxConnections' });
         stopWaiting();

@@ -10,9 +10,15 @@ export function createOwnServer(): Server {
   });
 }
 
-export async function listen(server: Server, port: number, host: string): Promise<void> {
+export async function listen(
+  server: Server,
+  port: number,
+  host: string,
+  report: (error: unknown) => void,
+): Promise<void> {
   try {
     await once(server.listen(port, host), 'listening');
+    server.on('error', report);
   } catch (cause) {
     const { code, message } = cause as NodeJS.ErrnoException;
     const why =
@@ -21,6 +27,15 @@ export async function listen(server: Server, port: number, host: string): Promis
         : message;
     throw Object.assign(new Error(`Cannot listen on ${host}:${port}: ${why}`, { cause }), { code });
   }
+}
+
+/** Stops accepting now. The function returned drops the connections that are left. */
+export function closeOwnServer(server: Server): () => Promise<void> {
+  const closed = new Promise<void>((resolve) => server.close(() => resolve()));
+  return () => {
+    server.closeAllConnections();
+    return closed;
+  };
 }
 
 export interface Address {

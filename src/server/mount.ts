@@ -7,8 +7,10 @@ export interface Mount {
   /** `undefined` takes every path. */
   readonly path: string | undefined;
   onUpgrade(request: IncomingMessage, socket: Duplex, head: Buffer): void;
-  /** Takes the POSTs to the path, if given. */
-  onPost?: ((request: IncomingMessage, response: ServerResponse) => void) | undefined;
+  /** Absent if it takes none. */
+  readonly takesPosts: ((path: string) => boolean) | undefined;
+  /** A POST, or a browser's preflight for one. */
+  onRequest(request: IncomingMessage, response: ServerResponse): void;
 }
 
 /** Answers an upgrade with an HTTP error and hangs up. */
@@ -34,7 +36,7 @@ class MountTable {
     const taken = [...this.#mounts].some(({ path }) => path === mount.path);
     demand(!taken, `This HTTP server already serves wirepeer at ${mount.path ?? 'every path'}`);
     if (this.#mounts.size === 0) this.#server.on('upgrade', this.#onUpgrade);
-    if (mount.onPost) this.#interceptPosts();
+    if (mount.takesPosts) this.#interceptPosts();
     this.#mounts.add(mount);
     return () => {
       this.#mounts.delete(mount);
@@ -42,8 +44,8 @@ class MountTable {
     };
   }
 
-  #find({ url = '' }: IncomingMessage): Mount | undefined {
-    const [path] = url.split('?', 1);
+  #find(request: IncomingMessage): Mount | undefined {
+    const path = pathOf(request);
     const mounts = [...this.#mounts];
     return mounts.find((mount) => mount.path === path) ?? mounts.find((mount) => !mount.path);
   }
@@ -80,13 +82,20 @@ class MountTable {
     const emit = this.#server.emit.bind(this.#server) as (...args: unknown[]) => boolean;
     this.#server.emit = (event: string | symbol, ...args: unknown[]): boolean => {
       const [request, response] = args as [IncomingMessage, ServerResponse];
-      const onPost =
-        event === 'request' && request.method === 'POST' && this.#find(request)?.onPost;
-      if (!onPost) return emit(event, ...args);
-      onPost(request, response);
+      const mount = event === 'request' && isPost(request) ? this.#find(request) : undefined;
+      if (!mount?.takesPosts?.(pathOf(request))) return emit(event, ...args);
+      mount.onRequest(request, response);
       return true;
     };
   }
+}
+
+function pathOf({ url = '' }: IncomingMessage): string {
+  return url.split('?', 1)[0]!;
+}
+
+function isPost({ method, headers }: IncomingMessage): boolean {
+  return (method === 'OPTIONS' ? headers['access-control-request-method'] : method) === 'POST';
 }
 
 const tables = new WeakMap<Server, MountTable>();

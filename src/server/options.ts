@@ -1,9 +1,18 @@
-import type { Server as HttpServer } from 'node:http';
+import type { IncomingMessage, Server as HttpServer } from 'node:http';
 import type { Untyped } from '../peer/contract.js';
 import { demandHooks, type PeerOptions, type PeerSettings, peerSettings } from '../peer/options.js';
 import { MIB } from '../protocol/limits.js';
-import { demand, demandPositive, withPositive } from '../protocol/values.js';
+import type { ResponseMessage } from '../protocol/messages.js';
+import {
+  type Awaitable,
+  demand,
+  demandPositive,
+  withDefaults,
+  withPositive,
+} from '../protocol/values.js';
 import { type HeartbeatOptions, type Rhythm, rhythmOf } from '../transport/heartbeat.js';
+import { type Backplane, inProcess } from './backplane.js';
+import { type OriginCheck, originCheck, type Origins } from './origins.js';
 
 export interface ResumeOptions<Data> {
   /** How long an absent peer is kept, in ms. Default 60,000. */
@@ -12,6 +21,11 @@ export interface ResumeOptions<Data> {
   maxBytes?: number;
   /** Names the user behind `authenticate`'s result. A token then resumes only for the same one. */
   identity?: (data: Data) => unknown;
+}
+
+export interface HttpOptions {
+  /** Chooses the status for a reply, or for a batch's. `undefined` keeps 200. */
+  status?(this: void, response: ResponseMessage | ResponseMessage[]): number | undefined;
 }
 
 export interface ServeOptions<Remote = Untyped, Data = unknown> extends PeerOptions<Remote, Data> {
@@ -23,6 +37,17 @@ export interface ServeOptions<Remote = Untyped, Data = unknown> extends PeerOpti
   server?: HttpServer;
   /** Default: every path. */
   path?: string;
+  /**
+   * Runs before every upgrade and POST. Its result becomes `peer.data`; a throw, `false`, `null`
+   * or `undefined` is a 401.
+   */
+  authenticate?: (request: IncomingMessage) => Awaitable<Data | false | null | undefined>;
+  /** Which pages may connect; others get 403. Default: those on the server's own hostname. */
+  origins?: Origins;
+  /** Answers POSTs too. Default `false`. */
+  http?: boolean | HttpOptions;
+  /** Joins this server to others. Default: in-process, with no others. */
+  backplane?: Backplane;
   /** Peers, absent ones included. Past it an upgrade gets 503. Default 100,000. */
   maxConnections?: number;
   /** On by default, with ping frames. */
@@ -34,13 +59,18 @@ export interface ServeOptions<Remote = Untyped, Data = unknown> extends PeerOpti
 export interface ServerSettings extends PeerSettings {
   readonly path: string | undefined;
   readonly data: unknown;
+  readonly authenticate: ((request: IncomingMessage) => unknown) | undefined;
+  readonly origins: OriginCheck;
+  readonly http: (HttpOptions & { path: string | undefined }) | undefined;
+  readonly backplane: Backplane;
   readonly maxConnections: number;
   readonly rhythm: Rhythm | undefined;
   readonly resume: (ResumeOptions<unknown> & { window: number; maxBytes: number }) | undefined;
 }
 
 export function serverSettings<Remote, Data>(options: ServeOptions<Remote, Data>): ServerSettings {
-  const { port, host, server, path, data, maxConnections = 100_000 } = options;
+  const { port, host, server, path, data, authenticate } = options;
+  const { maxConnections = 100_000, backplane = inProcess } = options;
   demand(
     (port === undefined) !== (server === undefined),
     'serve() needs either a port or a server',
@@ -59,8 +89,35 @@ export function serverSettings<Remote, Data>(options: ServeOptions<Remote, Data>
   const terms = { window: 60_000, maxBytes: 4 * MIB, identity: undefined };
   const given = (options.resume as unknown) === true ? {} : options.resume;
   const resume = given === false ? undefined : withPositive('resume', terms, given);
-  demandHooks({ 'resume.identity': resume?.identity });
+  const http = httpSettings(options);
+  demandHooks({ authenticate, 'resume.identity': resume?.identity, 'http.status': http?.status });
+  demand(typeof backplane?.connect === 'function', 'backplane must be a Backplane');
 
-  const rhythm = rhythmOf(options.heartbeat);
-  return { ...peerSettings(options), path, data, maxConnections, rhythm, resume };
+  return {
+    ...peerSettings(options),
+    path,
+    data,
+    authenticate,
+    origins: originCheck(options.origins),
+    http,
+    backplane,
+    maxConnections,
+    rhythm: rhythmOf(options.heartbeat),
+    resume,
+  };
+}
+
+function httpSettings({
+  http,
+  path,
+  server,
+}: Pick<ServeOptions, 'http' | 'path' | 'server'>): ServerSettings['http'] {
+  if (!http) return undefined;
+  const { status } = withDefaults<HttpOptions>(
+    'http',
+    { status: undefined },
+    http === true ? {} : http,
+  );
+  // Beside an application, every path would mean its own POSTs too.
+  return { status, path: path ?? (server && '/') };
 }

@@ -3,7 +3,7 @@ import type { WebSocket } from 'ws';
 import type { ProtocolSettings } from '../protocol/settings.js';
 import { Pulse, type Rhythm } from '../transport/heartbeat.js';
 import { type Closure, OVERLOADED } from '../transport/link.js';
-import { SocketLink } from '../transport/socket-link.js';
+import { type Signs, SocketLink } from '../transport/socket-link.js';
 import { PackedQueue } from './packed-queue.js';
 
 /** How much may wait inside Node's stream, where each frame costs several objects. */
@@ -39,8 +39,10 @@ export class ServerSocket extends SocketLink {
     return super.buffered + this.#backlogBytes;
   }
 
-  override get activity(): number {
-    return super.activity + this.#pongs;
+  override get signs(): Signs {
+    const signs = super.signs;
+    signs.messages += this.#pongs;
+    return signs;
   }
 
   override send(text: string): void {

@@ -73,6 +73,11 @@ describe('serve', () => {
     const { port } = await server();
     await expect(serve({ port })).rejects.toThrow(`127.0.0.1:${port}: the port is already in use`);
     await expect(serve({})).rejects.toThrow('a port or a server');
+    await expect(serve({ port: 0, path: 'rpc' })).rejects.toThrow('must start with "/"');
+    await expect(serve({ server: (() => {}) as any })).rejects.toThrow('HTTP server');
+    await expect(serve({ port: 0, origins: ['example.com'] })).rejects.toThrow(
+      'https://example.com',
+    );
   });
 });
 

@@ -86,6 +86,14 @@ test('handlers are typed in both directions', async () => {
   server.broadcast('toast', { text: 'Hello' });
   // @ts-expect-error wrong params
   server.broadcast('toast', { words: 'Hello' });
+  server.room('r').notify('toast', { text: 'Hello' }, { except: 'id' });
+  // @ts-expect-error no such method
+  server.room('r').notify('tost', { text: 'Hello' });
+  expectTypeOf(server.peer('id').request('confirm', { question: '?' })).toEqualTypeOf<
+    Promise<boolean>
+  >();
+  // @ts-expect-error missing params
+  server.peer('id').notify('toast');
   server.on('connection', (peer) => expectTypeOf(peer.data).toEqualTypeOf<{ user: string }>());
 
   const wrong: Partial<Handlers<ServerApi, PageApi>> = {

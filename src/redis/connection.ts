@@ -1,0 +1,167 @@
+import { createClient } from 'redis';
+import { toError } from '../protocol/errors.js';
+import { MIB } from '../protocol/limits.js';
+import { ignore } from '../protocol/values.js';
+import type { BackplaneConnection, BackplaneListener } from '../server/backplane.js';
+import { after, type Cancel, within } from '../transport/timers.js';
+
+/** How often, in ms, Redis is pinged. */
+const PING_INTERVAL = 1000;
+/** How many of those may pass with no answer to anything, before Redis counts as down. */
+const MAX_QUIET = 5;
+/** The longest wait, in ms, between attempts to get back. */
+const MAX_RETRY_DELAY = 1000;
+/** How much may be published and not yet answered, counting what each message costs us besides. */
+const MAX_IN_FLIGHT = 64 * MIB;
+const MESSAGE_OVERHEAD = 1024;
+
+// Reconnecting and timing out are done here, for both clients at once.
+// eslint-disable-next-line @typescript-eslint/explicit-function-return-type -- too long to spell
+const clientFor = (url: string) =>
+  createClient({
+    url,
+    disableOfflineQueue: true,
+    commandOptions: { timeout: undefined },
+    socket: { reconnectStrategy: false },
+  });
+
+/** One attempt, and the connection that it became. */
+interface Clients {
+  readonly publisher: ReturnType<typeof clientFor>;
+  readonly subscriber: ReturnType<typeof clientFor>;
+  readonly watchdog: NodeJS.Timeout;
+  ready: boolean;
+}
+
+/** One node's two Redis clients. When either fails both are replaced, and nothing is queued. */
+export class RedisConnection implements BackplaneConnection {
+  readonly #url: string;
+  readonly #prefix: string;
+  readonly #listener: BackplaneListener;
+  readonly #channels = new Set<string>();
+  #clients?: Clients | undefined;
+  #state: 'opening' | 'up' | 'down' | 'closed' = 'opening';
+  #stopRetry?: Cancel;
+  #inFlight = 0;
+  /** Watchdog beats since each client last heard from Redis. */
+  #quiet = { publisher: 0, subscriber: 0 };
+
+  constructor(url: string, prefix: string, listener: BackplaneListener) {
+    this.#url = url;
+    this.#prefix = `${prefix}:`;
+    this.#listener = listener;
+  }
+
+  async open(): Promise<void> {
+    try {
+      await this.#connect();
+    } catch (cause) {
+      await this.close();
+      throw this.#outage(cause);
+    }
+  }
+
+  async subscribe(channel: string): Promise<void> {
+    this.#channels.add(channel);
+    await this.#ready().subscriber.subscribe(this.#prefix + channel, this.#onMessage);
+  }
+
+  async unsubscribe(channel: string): Promise<void> {
+    this.#channels.delete(channel);
+    if (this.#clients?.ready) await this.#clients.subscriber.unsubscribe(this.#prefix + channel);
+  }
+
+  async publish(channel: string, message: string): Promise<number> {
+    const { publisher } = this.#ready();
+    if (this.#inFlight > MAX_IN_FLIGHT) throw new Error('Redis is too far behind');
+    const cost = message.length + MESSAGE_OVERHEAD;
+    this.#inFlight += cost;
+    try {
+      const listeners = await publisher.publish(this.#prefix + channel, message);
+      this.#quiet.publisher = 0;
+      return listeners;
+    } finally {
+      this.#inFlight -= cost;
+    }
+  }
+
+  async close(): Promise<void> {
+    this.#state = 'closed';
+    this.#stopRetry?.();
+    // Its answer comes after those to all that was published.
+    if (this.#clients?.ready)
+      await within(PING_INTERVAL, this.#clients.publisher.ping().catch(ignore));
+    this.#disconnect();
+  }
+
+  readonly #onMessage = (message: string, channel: string): void => {
+    this.#quiet.subscriber = 0;
+    this.#listener.onMessage(channel.slice(this.#prefix.length), message);
+  };
+
+  #ready(): Clients {
+    if (!this.#clients?.ready) throw this.#outage();
+    return this.#clients;
+  }
+
+  async #connect(): Promise<void> {
+    const [publisher, subscriber] = [clientFor(this.#url), clientFor(this.#url)];
+    const watchdog = setInterval(() => this.#watch(clients), PING_INTERVAL);
+    const clients: Clients = { publisher, subscriber, watchdog, ready: false };
+    this.#clients = clients;
+    this.#quiet = { publisher: 0, subscriber: 0 };
+    for (const client of [publisher, subscriber]) {
+      client.on('error', (error) => clients.ready && this.#lose(clients, error));
+    }
+    try {
+      await Promise.all([publisher.connect(), subscriber.connect()]);
+      if (this.#clients !== clients) throw new Error('No answer');
+    } catch (error) {
+      // A client that was still dialling when the other failed outlives its `destroy`.
+      for (const client of [publisher, subscriber]) client.on('connect', () => client.destroy());
+      destroy(clients);
+      throw error;
+    }
+    clients.ready = true;
+    const channels = [...this.#channels].map((channel) => this.#prefix + channel);
+    if (channels.length > 0) await subscriber.subscribe(channels, this.#onMessage);
+    if (this.#clients === clients && this.#state !== 'closed') this.#state = 'up';
+  }
+
+  #watch(clients: Clients): void {
+    for (const role of ['publisher', 'subscriber'] as const) {
+      if (++this.#quiet[role] > MAX_QUIET) return this.#lose(clients, new Error('No answer'));
+      if (clients.ready) clients[role].ping().then(() => (this.#quiet[role] = 0), ignore);
+    }
+  }
+
+  #lose(clients: Clients | undefined, cause: unknown): void {
+    if (!clients || this.#clients !== clients) return;
+    this.#disconnect();
+    if (this.#state === 'opening' || this.#state === 'closed') return;
+    const news = this.#state === 'up';
+    this.#state = 'down';
+    this.#stopRetry = after(MAX_RETRY_DELAY * (0.2 + Math.random() * 0.8), () => {
+      const attempt = this.#connect();
+      const next = this.#clients;
+      attempt.catch((error: unknown) => this.#lose(next, error));
+    });
+    if (news) this.#listener.onError(this.#outage(cause));
+  }
+
+  #disconnect(): void {
+    if (this.#clients) destroy(this.#clients);
+    this.#clients = undefined;
+  }
+
+  /** Names the host alone, since the URL may hold a password. */
+  #outage(cause?: unknown): Error {
+    const why = cause ? `: ${toError(cause).message}` : '';
+    return new Error(`Redis at ${new URL(this.#url).host} is unavailable${why}`, { cause });
+  }
+}
+
+function destroy({ publisher, subscriber, watchdog }: Clients): void {
+  clearInterval(watchdog);
+  for (const client of [publisher, subscriber]) if (client.isOpen) client.destroy();
+}

@@ -1,0 +1,94 @@
+import type { IncomingMessage, ServerResponse } from 'node:http';
+import type { Duplex } from 'node:stream';
+import { WebSocketServer } from 'ws';
+import { ErrorCode } from '../protocol/errors.js';
+import { RESUME } from '../protocol/extensions.js';
+import { ignore } from '../protocol/values.js';
+import { cutOff } from '../transport/socket.js';
+import type { Connections } from './connections.js';
+import { Gate, type Refusal, SHUTTING_DOWN } from './gate.js';
+import { type Mount, refuseUpgrade } from './mount.js';
+import type { ServerSettings } from './options.js';
+import { allowOrigin, answerPreflight, Posts, refusePost } from './posts.js';
+
+/** Takes upgrades and POSTs through the gate, to the connections or to their answer. */
+export class Entrance implements Mount {
+  readonly path: string | undefined;
+  readonly takesPosts: Mount['takesPosts'];
+  readonly #connections: Connections;
+  readonly #gate: Gate;
+  readonly #posts: Posts;
+  readonly #upgrader: WebSocketServer;
+  readonly #full: Refusal;
+
+  constructor(settings: ServerSettings, connections: Connections) {
+    this.path = settings.path;
+    const { http } = settings;
+    this.takesPosts = http && ((path) => (http.path ?? path) === path);
+    this.#connections = connections;
+    this.#gate = new Gate(settings, connections.report);
+    this.#posts = new Posts(settings, connections.report);
+    this.#full = { status: 503, reason: `Over maxConnections (${settings.maxConnections})` };
+    this.#upgrader = new WebSocketServer({
+      noServer: true,
+      clientTracking: false,
+      maxPayload: cutOff(settings.limits.maxMessageBytes),
+    });
+  }
+
+  onUpgrade(request: IncomingMessage, socket: Duplex, head: Buffer): void {
+    const refuse = ({ status, reason }: Refusal): void => refuseUpgrade(socket, status, reason);
+    const resuming = takeResumeFlag(request);
+    if (!this.#hasRoom(resuming)) return refuse(this.#full);
+    // Node has let go of the socket, and `ws` has not yet taken it.
+    const hangUp = (): void => void socket.destroy();
+    socket.on('error', hangUp).on('end', hangUp);
+    this.#gate.check(request, (verdict) => {
+      if ('status' in verdict) return refuse(verdict);
+      socket.off('error', hangUp).off('end', hangUp);
+      this.#upgrader.handleUpgrade(request, socket, head, (ws) => {
+        this.#connections.accept(ws, socket, verdict, resuming);
+      });
+    });
+  }
+
+  onRequest(request: IncomingMessage, response: ServerResponse): void {
+    request.on('error', ignore);
+    if (!this.#hasRoom(false)) return refusePost(response, this.#full);
+    const preflight = request.method === 'OPTIONS';
+    this.#gate.check(
+      request,
+      (verdict) => {
+        if (!('status' in verdict) || verdict.status === 401) allowOrigin(request, response);
+        if ('status' in verdict) refusePost(response, verdict);
+        else if (preflight) answerPreflight(request, response);
+        else this.#posts.serve(request, response, verdict);
+      },
+      preflight,
+    );
+  }
+
+  /** Lets nobody in and starts no more requests. Resolves when those that run have finished. */
+  async drain(): Promise<void> {
+    this.#gate.close();
+    const refusal = { code: ErrorCode.ServerError, message: SHUTTING_DOWN.reason };
+    await Promise.all([this.#connections.drain(refusal), this.#posts.drain(refusal)]);
+  }
+
+  /** Hangs up on the POSTs that have not finished. */
+  abort(): void {
+    this.#posts.abort();
+  }
+
+  #hasRoom(resuming: boolean): boolean {
+    return this.#connections.hasRoom(resuming, this.#gate.pending + this.#posts.size);
+  }
+}
+
+/** The flag is ours, so the hooks see the URL as the application wrote it. */
+function takeResumeFlag(request: IncomingMessage): boolean {
+  const { url = '' } = request;
+  const flagged = url.endsWith(`?${RESUME}`) || url.endsWith(`&${RESUME}`);
+  if (flagged) request.url = url.slice(0, -RESUME.length - 1);
+  return flagged;
+}
