@@ -1,3 +1,4 @@
+import { rmSync } from 'node:fs';
 import { copyFile } from 'node:fs/promises';
 import { defineConfig, type Options } from 'tsup';
 
@@ -17,6 +18,9 @@ const library: Options = {
   // tsup sets the deprecated `baseUrl` itself.
   dts: { compilerOptions: { ignoreDeprecations: '6.0' } },
 };
+
+// Not `clean`, with which the builds, running side by side, would delete each other's files.
+rmSync('dist', { recursive: true, force: true });
 
 export default defineConfig([
   { ...library, format: 'esm' },

@@ -3,6 +3,7 @@ import type { Fault } from '../protocol/check.js';
 import { ErrorCode, ProtocolError } from '../protocol/errors.js';
 import { CANCEL, PING } from '../protocol/extensions.js';
 import { type CallMessage, demandId, type Id } from '../protocol/messages.js';
+import { Table } from '../protocol/table.js';
 import { demand, demandPositive, type Members } from '../protocol/values.js';
 import type { Closure } from '../transport/link.js';
 import { after, type Cancel } from '../transport/timers.js';
@@ -39,7 +40,7 @@ export class Calls {
   readonly #settings: PeerSettings;
   readonly #outbox: Outbox;
   readonly #onFault: (fault: ProtocolError) => void;
-  readonly #pending = new Map<unknown, Pending>();
+  readonly #pending = new Table<unknown, Pending>();
   readonly #deadlines: Deadlines<Pending>;
   #unwanted?: Map<unknown, Pending['onLate']>;
   #lastId = 0;
@@ -178,14 +179,14 @@ export class Calls {
     if (id === undefined) id = this.#settings.generateId?.() ?? this.#count(taken);
     demandId(id);
     demand(id !== null || this.#settings.version !== '1.0', 'In 1.0 a null id is a notification');
-    if (this.#pending.has(id)) throw new TypeError(`The id ${id} is already pending`);
+    if (this.#pending.get(id)) throw new TypeError(`The id ${id} is already pending`);
     return (message.id = id);
   }
 
   #count(taken?: Set<unknown>): number {
     for (;;) {
       const id = (this.#lastId = (this.#lastId % MAX_ID) + 1);
-      if (!this.#pending.has(id) && !this.#unwanted?.has(id) && !taken?.has(id)) return id;
+      if (!this.#pending.get(id) && !this.#unwanted?.has(id) && !taken?.has(id)) return id;
     }
   }
 
@@ -217,8 +218,7 @@ export class Calls {
   }
 
   #remove(call: Pending): boolean {
-    if (this.#pending.get(call.id) !== call) return false;
-    this.#pending.delete(call.id);
+    if (!this.#pending.delete(call.id, call)) return false;
     call.stopTimer?.();
     call.stopWatching?.();
     if (this.#pending.size === 0) this.#deadlines.idle();
@@ -227,7 +227,7 @@ export class Calls {
 
   /** Some servers echo a numeric id as a string. */
   #keyFor(id: unknown): unknown {
-    if (typeof id !== 'string' || this.#pending.has(id) || this.#unwanted?.has(id)) return id;
+    if (typeof id !== 'string' || this.#pending.get(id) || this.#unwanted?.has(id)) return id;
     return `${+id}` === id ? +id : id;
   }
 

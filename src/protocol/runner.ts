@@ -5,6 +5,7 @@ import { discard } from './iterables.js';
 import type { Budget } from './limits.js';
 import type { Host } from './host.js';
 import type { Registry } from './registry.js';
+import { Table } from './table.js';
 import { isAsyncIterable, isCount, isThenable, quote } from './values.js';
 
 /** Runs one connection's handlers, and answers each request exactly once. */
@@ -16,8 +17,8 @@ export class Runner implements Lifetime {
   readonly #budget: Budget;
   readonly #host: Host;
   /** Calls that did not finish in their first turn. */
-  #running?: Set<Call>;
-  #byId?: Map<string, Call>;
+  #running?: Table<Call, Call>;
+  #byId?: Table<string, Call>;
 
   constructor(registry: Registry, encoder: Encoder, budget: Budget, host: Host) {
     this.#registry = registry;
@@ -28,8 +29,9 @@ export class Runner implements Lifetime {
 
   /** Resolves when no handler is at work, other than those that were told to stop. */
   async idle(): Promise<void> {
-    for (const call of this.#running ?? []) {
-      if (!call.abortReason) await new Promise<void>((resolve) => (call.onOver = resolve));
+    for (const call of [...(this.#running?.values() ?? [])]) {
+      if (this.#running!.get(call) && !call.abortReason)
+        await new Promise<void>((resolve) => (call.onOver = resolve));
     }
   }
 
@@ -45,7 +47,7 @@ export class Runner implements Lifetime {
   cancel(id: string): void {
     const call = this.#byId?.get(id);
     if (!call) return;
-    this.#byId!.delete(id);
+    this.#byId!.delete(id, call);
     const reason = new RpcError(ErrorCode.RequestCancelled, 'Request cancelled');
     call.answer(this.#encoder.error(id, reason));
     call.abort(reason);
@@ -58,7 +60,7 @@ export class Runner implements Lifetime {
   /** Aborts what is running. None of it will be answered. */
   end(reason: Error): void {
     this.ended ??= reason;
-    for (const call of this.#running ?? []) {
+    for (const call of this.#running?.values() ?? []) {
       call.answer();
       call.abort(reason);
     }
@@ -87,11 +89,11 @@ export class Runner implements Lifetime {
   }
 
   #await(call: Call, outcome: PromiseLike<unknown>): void {
-    const running = (this.#running ??= new Set());
-    if (!running.has(call)) {
-      running.add(call);
+    const running = (this.#running ??= new Table());
+    if (!running.get(call)) {
+      running.set(call, call);
       this.#budget.running++;
-      if (call.id) (this.#byId ??= new Map()).set(call.id, call);
+      if (call.id) (this.#byId ??= new Table()).set(call.id, call);
       // The handler's first turn may itself have closed the connection.
       if (this.ended) this.end(this.ended);
     }
@@ -125,10 +127,9 @@ export class Runner implements Lifetime {
   }
 
   #finish(call: Call, text: string | undefined): void {
-    if (this.#running?.delete(call)) {
+    if (this.#running?.delete(call, call)) {
       this.#budget.running--;
-      // The other end may have used the id again.
-      if (call.id && this.#byId!.get(call.id) === call) this.#byId!.delete(call.id);
+      if (call.id) this.#byId!.delete(call.id, call);
     }
     call.answer(this.ended ? undefined : text);
     call.release();

@@ -56,7 +56,7 @@ export class Forwarder {
     const { method } = message;
     checkOptions(options);
     if (id !== undefined) demandId(id);
-    const body = this.#settings.encoder.call({ ...message, id } as CallMessage);
+    const body = this.#settings.encoder.call({ ...message, id });
     const [call, node] = [nanoid(), nodeOf(peer)];
     const stops: (Cancel | undefined)[] = [];
     try {
