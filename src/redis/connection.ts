@@ -13,7 +13,7 @@ const MAX_QUIET = 5;
 const MAX_RETRY_DELAY = 1000;
 /** How much may be published and not yet answered, counting what each message costs us besides. */
 const MAX_IN_FLIGHT = 64 * MIB;
-const MESSAGE_OVERHEAD = 1024;
+const MESSAGE_OVERHEAD = 512;
 
 // Reconnecting and timing out are done here, for both clients at once.
 // eslint-disable-next-line @typescript-eslint/explicit-function-return-type -- too long to spell
@@ -30,6 +30,8 @@ interface Clients {
   readonly publisher: ReturnType<typeof clientFor>;
   readonly subscriber: ReturnType<typeof clientFor>;
   readonly watchdog: NodeJS.Timeout;
+  readonly subscribed: Set<string>;
+  readonly changing: Map<string, Promise<unknown>>;
   ready: boolean;
 }
 
@@ -42,6 +44,7 @@ export class RedisConnection implements BackplaneConnection {
   #clients?: Clients | undefined;
   #state: 'opening' | 'up' | 'down' | 'closed' = 'opening';
   #stopRetry?: Cancel;
+  #lastFailure: unknown;
   #inFlight = 0;
   /** Watchdog beats since each client last heard from Redis. */
   #quiet = { publisher: 0, subscriber: 0 };
@@ -61,19 +64,20 @@ export class RedisConnection implements BackplaneConnection {
     }
   }
 
-  async subscribe(channel: string): Promise<void> {
+  subscribe(channel: string): Promise<void> {
     this.#channels.add(channel);
-    await this.#ready().subscriber.subscribe(this.#prefix + channel, this.#onMessage);
+    return this.#reconcile(channel);
   }
 
-  async unsubscribe(channel: string): Promise<void> {
+  unsubscribe(channel: string): Promise<void> {
     this.#channels.delete(channel);
-    if (this.#clients?.ready) await this.#clients.subscriber.unsubscribe(this.#prefix + channel);
+    return this.#clients?.ready ? this.#reconcile(channel) : Promise.resolve();
   }
 
   async publish(channel: string, message: string): Promise<number> {
     const { publisher } = this.#ready();
-    if (this.#inFlight > MAX_IN_FLIGHT) throw new Error('Redis is too far behind');
+    if (this.#inFlight > MAX_IN_FLIGHT)
+      throw new Error('Redis is too far behind: 64 MiB are published and unanswered');
     const cost = message.length + MESSAGE_OVERHEAD;
     this.#inFlight += cost;
     try {
@@ -100,14 +104,43 @@ export class RedisConnection implements BackplaneConnection {
   };
 
   #ready(): Clients {
-    if (!this.#clients?.ready) throw this.#outage();
+    if (!this.#clients?.ready) throw this.#outage(this.#lastFailure);
     return this.#clients;
+  }
+
+  /**
+   * Brings one channel's subscription in line with the wish, a command at a time. With two in
+   * flight the client loses track, and takes a later subscribe for one that it already has.
+   */
+  async #reconcile(channel: string): Promise<void> {
+    const { subscriber, subscribed, changing } = this.#ready();
+    while (changing.has(channel) || subscribed.has(channel) !== this.#channels.has(channel)) {
+      if (!changing.has(channel)) {
+        const change = subscribed.has(channel)
+          ? subscriber.unsubscribe(this.#prefix + channel).then(() => subscribed.delete(channel))
+          : subscriber
+              .subscribe(this.#prefix + channel, this.#onMessage)
+              .then(() => subscribed.add(channel));
+        changing.set(
+          channel,
+          change.finally(() => changing.delete(channel)),
+        );
+      }
+      await changing.get(channel);
+    }
   }
 
   async #connect(): Promise<void> {
     const [publisher, subscriber] = [clientFor(this.#url), clientFor(this.#url)];
     const watchdog = setInterval(() => this.#watch(clients), PING_INTERVAL);
-    const clients: Clients = { publisher, subscriber, watchdog, ready: false };
+    const clients: Clients = {
+      publisher,
+      subscriber,
+      watchdog,
+      subscribed: new Set(),
+      changing: new Map(),
+      ready: false,
+    };
     this.#clients = clients;
     this.#quiet = { publisher: 0, subscriber: 0 };
     for (const client of [publisher, subscriber]) {
@@ -123,8 +156,7 @@ export class RedisConnection implements BackplaneConnection {
       throw error;
     }
     clients.ready = true;
-    const channels = [...this.#channels].map((channel) => this.#prefix + channel);
-    if (channels.length > 0) await subscriber.subscribe(channels, this.#onMessage);
+    await Promise.all([...this.#channels].map((channel) => this.#reconcile(channel)));
     if (this.#clients === clients && this.#state !== 'closed') this.#state = 'up';
   }
 
@@ -139,6 +171,7 @@ export class RedisConnection implements BackplaneConnection {
     if (!clients || this.#clients !== clients) return;
     this.#disconnect();
     if (this.#state === 'opening' || this.#state === 'closed') return;
+    this.#lastFailure = cause;
     const news = this.#state === 'up';
     this.#state = 'down';
     this.#stopRetry = after(MAX_RETRY_DELAY * (0.2 + Math.random() * 0.8), () => {

@@ -51,7 +51,10 @@ export class Bus {
   async open(backplane: Backplane): Promise<void> {
     this.#connection = await backplane.connect({
       onMessage: (_, message) => this.#receive(message),
-      onError: (error) => this.#fail(error),
+      onError: (error) => {
+        this.#failing = true;
+        this.#report(error);
+      },
     });
     await this.#connection.subscribe(EVERYONE);
     await this.#connection.subscribe(nodeChannel(this.node));
@@ -117,7 +120,7 @@ export class Bus {
 
   /** Once for each outage, not for each message lost in it. */
   #fail(error: unknown): void {
-    if (!this.#failing) this.#report(error);
+    if (this.#connection && !this.#failing) this.#report(error);
     this.#failing = true;
   }
 }

@@ -1,5 +1,5 @@
 /**
- * One connection's own copy of the `data` option. Plain objects and collections are copied at every
+ * One connection's own copy of the `data` option. Plain objects, collections, dates and bytes are copied at every
  * depth; an instance of any other class, such as a database pool, is meant to be shared.
  */
 export function copyOf(value: unknown, copies = new Map<unknown, unknown>()): unknown {
@@ -9,6 +9,8 @@ export function copyOf(value: unknown, copies = new Map<unknown, unknown>()): un
   const inner = (item: unknown): unknown => copyOf(item, copies);
   const begin = <T>(copy: T): T => (copies.set(value, copy), copy);
 
+  if (Buffer.isBuffer(value)) return Buffer.from(value);
+  if (value instanceof Date || ArrayBuffer.isView(value)) return structuredClone(value);
   if (prototype === Map.prototype) {
     const map = begin(new Map());
     for (const [key, item] of value as Map<unknown, unknown>) map.set(key, inner(item));

@@ -11,6 +11,9 @@ import { type Mount, refuseUpgrade } from './mount.js';
 import type { ServerSettings } from './options.js';
 import { allowOrigin, answerPreflight, Posts, refusePost } from './posts.js';
 
+/** POSTs that may wait on one connection. */
+const MAX_PIPELINED = 1000;
+
 /** Takes upgrades and POSTs through the gate, to the connections or to their answer. */
 export class Entrance implements Mount {
   readonly path: string | undefined;
@@ -20,6 +23,7 @@ export class Entrance implements Mount {
   readonly #posts: Posts;
   readonly #upgrader: WebSocketServer;
   readonly #full: Refusal;
+  readonly #pipelined = new WeakMap<object, number>();
 
   constructor(settings: ServerSettings, connections: Connections) {
     this.path = settings.path;
@@ -45,6 +49,8 @@ export class Entrance implements Mount {
     socket.on('error', hangUp).on('end', hangUp);
     this.#gate.check(request, (verdict) => {
       if ('status' in verdict) return refuse(verdict);
+      // A client that could not resume may have taken the place meanwhile.
+      if (!this.#connections.hasRoom(resuming)) return refuse(this.#full);
       socket.off('error', hangUp).off('end', hangUp);
       this.#upgrader.handleUpgrade(request, socket, head, (ws) => {
         this.#connections.accept(ws, socket, verdict, resuming);
@@ -54,18 +60,19 @@ export class Entrance implements Mount {
 
   onRequest(request: IncomingMessage, response: ServerResponse): void {
     request.on('error', ignore);
-    if (!this.#hasRoom(false)) return refusePost(response, this.#full);
-    const preflight = request.method === 'OPTIONS';
-    this.#gate.check(
-      request,
-      (verdict) => {
-        if (!('status' in verdict) || verdict.status === 401) allowOrigin(request, response);
-        if ('status' in verdict) refusePost(response, verdict);
-        else if (preflight) answerPreflight(request, response);
-        else this.#posts.serve(request, response, verdict);
-      },
-      preflight,
-    );
+    if (response.socket) return this.#admitPost(request, response);
+    // Pipelined behind another. Node would never tell us if it were dropped, so it waits its turn.
+    const { socket } = request;
+    const count = (change: number): number => {
+      const waiting = (this.#pipelined.get(socket) ?? 0) + change;
+      this.#pipelined.set(socket, waiting);
+      return waiting;
+    };
+    if (count(1) > MAX_PIPELINED) return void socket.destroy();
+    response.once('socket', () => {
+      count(-1);
+      this.#admitPost(request, response);
+    });
   }
 
   /** Lets nobody in and starts no more requests. Resolves when those that run have finished. */
@@ -78,6 +85,21 @@ export class Entrance implements Mount {
   /** Hangs up on the POSTs that have not finished. */
   abort(): void {
     this.#posts.abort();
+  }
+
+  #admitPost(request: IncomingMessage, response: ServerResponse): void {
+    if (!this.#hasRoom(false)) return refusePost(response, this.#full);
+    const preflight = request.method === 'OPTIONS';
+    this.#gate.check(
+      request,
+      (verdict) => {
+        if (!('status' in verdict) || verdict.status === 401) allowOrigin(request, response);
+        if ('status' in verdict) refusePost(response, verdict);
+        else if (preflight) answerPreflight(request, response);
+        else this.#posts.serve(request, response, verdict);
+      },
+      preflight,
+    );
   }
 
   #hasRoom(resuming: boolean): boolean {

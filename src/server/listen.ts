@@ -1,5 +1,6 @@
 import { once } from 'node:events';
 import { createServer, type Server } from 'node:http';
+import { Server as NetServer } from 'node:net';
 import { Server as TlsServer } from 'node:tls';
 
 /** An HTTP server of our own, which turns away whatever no mount takes. */
@@ -31,8 +32,12 @@ export async function listen(
 
 /** Stops accepting now. The function returned drops the connections that are left. */
 export function closeOwnServer(server: Server): () => Promise<void> {
-  const closed = new Promise<void>((resolve) => server.close(() => resolve()));
+  // HTTP's own `close` would also drop a connection whose response is still being flushed.
+  const closed = new Promise<void>((resolve) =>
+    NetServer.prototype.close.call(server, () => resolve()),
+  );
   return () => {
+    server.close();
     server.closeAllConnections();
     return closed;
   };

@@ -57,6 +57,10 @@ export class Posts {
     if (!/^application\/json\s*(;|$)/i.test(request.headers['content-type'] ?? '')) {
       return refusePost(response, { status: 415, reason: 'The body must be application/json' });
     }
+    if (request.readableDidRead) {
+      this.#report(new Error('authenticate and origins must not read the body of a POST'));
+      return refusePost(response, { status: 500, reason: 'Internal error' });
+    }
     const settings = this.#settings;
     const endpoint = new Endpoint(NO_LINK, settings, data, { report: this.#report });
     const budget = this.#budgets.get(request.socket) ?? new Budget(settings.limits);

@@ -55,6 +55,33 @@ describe.skipIf(!redisPath)('over Redis', { timeout: 90_000 }, () => {
     expect(await observer.dbSize()).toBe(0);
   });
 
+  test('joining, leaving and joining in quick succession ends subscribed', async () => {
+    const { url } = await redis();
+    const [a, b] = [await node(url), await node(url)];
+    for (let round = 0; round < 20; round++) {
+      const room = b.started.room(`${round}`);
+      const joined = room.join(b.remote);
+      await new Promise(setImmediate);
+      room.leave(b.remote);
+      await joined;
+      await room.join(b.remote);
+      expect(await a.started.room(`${round}`).members()).toEqual([b.remote.id]);
+    }
+  });
+
+  test('each outage is reported, also to a node that only listens', async () => {
+    const store = await redis();
+    const errors = events((await node(store.url)).started, 'error');
+    await store.stop();
+    await errors.next();
+    await store.start();
+    const observer = await createClient({ url: store.url }).connect();
+    await vi.waitUntil(async () => (await observer.pubSubChannels()).length === 2, patient);
+    await observer.close();
+    await store.stop();
+    expect((await errors.next()).message).toContain('unavailable');
+  });
+
   test('a request crosses nodes with its result, error, timeout and abort', async () => {
     const { url } = await redis();
     const signals = new Inbox<AbortSignal>();

@@ -148,3 +148,18 @@ test('an absent peer keeps its place under maxConnections, and its rooms', async
   link.up = true;
   expect(await heard.next()).toEqual(['while away']);
 });
+
+test('a place taken during the check is not given twice', async () => {
+  const [asked, verdict] = [gate(), gate<boolean>()];
+  const started = await server({
+    maxConnections: 1,
+    authenticate: ({ url }) => url === '/' || (asked.open(), verdict),
+  });
+  const stale = await bare(`${started.url}/?rpc.resume`);
+  const slow = status(`${started.url}/slow`);
+  await asked;
+  stale.send({ jsonrpc: '2.0', id: 0, method: 'rpc.resume', params: ['old', 0] });
+  await stale.next();
+  verdict.open(true);
+  expect([await slow, started.peers.size]).toEqual([503, 1]);
+});

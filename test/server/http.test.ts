@@ -1,5 +1,6 @@
 import { once } from 'node:events';
 import { createServer, type IncomingMessage, request as httpRequest } from 'node:http';
+import { connect as dial } from 'node:net';
 import { text } from 'node:stream/consumers';
 import { expect, test } from 'vitest';
 import type { ServeOptions } from 'wirepeer/server';
@@ -193,3 +194,40 @@ test.each(['/rpc', undefined])(
     expect((await post(call, {}, path)).body).toBe('app');
   },
 );
+
+test('pipelined POSTs are answered in turn, and dropping them frees every place', async () => {
+  const signals = new Inbox<AbortSignal>();
+  const { started, post } = await web({
+    maxConnections: 2,
+    methods: { echo: (params) => params, wait: (_, { signal }) => (signals.push(signal), never()) },
+  });
+  const socket = dial(started.port, '127.0.0.1');
+  for (const name of ['echo', 'echo', 'echo', 'wait', 'wait', 'wait']) {
+    const body = JSON.stringify(request(1, name));
+    socket.write(
+      `POST / HTTP/1.1\r\nHost: x\r\nContent-Type: application/json\r\nContent-Length: ${body.length}\r\n\r\n${body}`,
+    );
+  }
+  const aborted = once(await signals.next(), 'abort');
+  socket.destroy();
+  await aborted;
+  expect((await post(request(1, 'echo'))).status).toBe(200);
+  await started.close({ timeout: Infinity });
+});
+
+test('shutdown lets a long reply finish', async () => {
+  const { started } = await web({ methods: { big: () => 'x'.repeat(20_000_000) } });
+  const { sent, answer } = begin(started.port, { connection: 'keep-alive' });
+  await once(sent.end(JSON.stringify(request(1, 'big'))), 'response');
+  await started.close();
+  expect((await answer).body.result.length).toBe(20_000_000);
+});
+
+test('a hook that reads the body is told so', async () => {
+  const { started, post } = await web({ authenticate: text });
+  const errors = events(started, 'error');
+  expect([(await post(request(1, 'echo'))).status, errors.all[0].message]).toEqual([
+    500,
+    expect.stringContaining('must not read'),
+  ]);
+});
