@@ -12,6 +12,7 @@ import {
 } from '../protocol/values.js';
 import { type HeartbeatOptions, type Rhythm, rhythmOf } from '../transport/heartbeat.js';
 import { type Backplane, inProcess } from './backplane.js';
+import type { DiscoverOptions } from './discovery.js';
 import { type OriginCheck, originCheck, type Origins } from './origins.js';
 
 export interface ResumeOptions<Data> {
@@ -46,6 +47,8 @@ export interface ServeOptions<Remote = Untyped, Data = unknown> extends PeerOpti
   origins?: Origins;
   /** Answers POSTs too. Default `false`. */
   http?: boolean | HttpOptions;
+  /** Turns on `rpc.discover`, which describes the methods in OpenRPC. */
+  discover?: DiscoverOptions | false;
   /** Joins this server to others. Default: in-process, with no others. */
   backplane?: Backplane;
   /** Peers, absent ones included. Past it an upgrade gets 503. Default 100,000. */
@@ -62,6 +65,7 @@ export interface ServerSettings extends PeerSettings {
   readonly authenticate: ((request: IncomingMessage) => unknown) | undefined;
   readonly origins: OriginCheck;
   readonly http: (HttpOptions & { path: string | undefined }) | undefined;
+  readonly discover: DiscoverOptions | undefined;
   readonly backplane: Backplane;
   readonly maxConnections: number;
   readonly rhythm: Rhythm | undefined;
@@ -70,7 +74,7 @@ export interface ServerSettings extends PeerSettings {
 
 export function serverSettings<Remote, Data>(options: ServeOptions<Remote, Data>): ServerSettings {
   const { port, host, server, path, data, authenticate } = options;
-  const { maxConnections = 100_000, backplane = inProcess } = options;
+  const { maxConnections = 100_000, backplane = inProcess, discover } = options;
   demand(
     (port === undefined) !== (server === undefined),
     'serve() needs either a port or a server',
@@ -91,6 +95,10 @@ export function serverSettings<Remote, Data>(options: ServeOptions<Remote, Data>
   const resume = given === false ? undefined : withPositive('resume', terms, given);
   const http = httpSettings(options);
   demandHooks({ authenticate, 'resume.identity': resume?.identity, 'http.status': http?.status });
+  demand(
+    !discover || (typeof discover.title === 'string' && typeof discover.version === 'string'),
+    'discover needs a title and a version',
+  );
   demand(typeof backplane?.connect === 'function', 'backplane must be a Backplane');
 
   return {
@@ -100,6 +108,7 @@ export function serverSettings<Remote, Data>(options: ServeOptions<Remote, Data>
     authenticate,
     origins: originCheck(options.origins),
     http,
+    discover: discover || undefined,
     backplane,
     maxConnections,
     rhythm: rhythmOf(options.heartbeat),

@@ -2,12 +2,14 @@ import type { Server as HttpServer } from 'node:http';
 import type { Args, CallName, Untyped } from '../peer/contract.js';
 import { Events, type Listener } from '../peer/events.js';
 import type { Peer } from '../peer/peer.js';
+import { DISCOVER } from '../protocol/extensions.js';
 import { demand } from '../protocol/values.js';
 import { GOING_AWAY } from '../transport/link.js';
 import { within } from '../transport/timers.js';
 import { Bus } from './bus.js';
 import { type BroadcastOptions, Cluster, type PeerHandle, type Room } from './cluster.js';
 import { Connections } from './connections.js';
+import { openRpcDocument } from './discovery.js';
 import { Entrance } from './entrance.js';
 import { SHUTTING_DOWN } from './gate.js';
 import { type Address, addressOf, closeOwnServer, createOwnServer, listen } from './listen.js';
@@ -50,6 +52,14 @@ export class Server<Remote = Untyped, Data = unknown> {
     });
     this.#cluster = new Cluster(this.#bus, this.#connections.endpoints, this.#settings);
     this.#entrance = new Entrance(this.#settings, this.#connections);
+
+    const { discover, handlers } = this.#settings;
+    if (!discover) return;
+    handlers.set(DISCOVER, (_, { peer }) => {
+      // A socket's peer may have registered methods of its own.
+      const registry = this.#connections.endpoints.get((peer as Peer).id)?.registry;
+      return openRpcDocument(discover, registry?.handlers ?? handlers);
+    });
   }
 
   /** @internal */
