@@ -2,13 +2,14 @@ import { rmSync } from 'node:fs';
 import { copyFile } from 'node:fs/promises';
 import { defineConfig, type Options } from 'tsup';
 
+const entry = {
+  index: 'src/index.ts',
+  protocol: 'src/protocol/index.ts',
+  server: 'src/server/index.ts',
+  redis: 'src/redis/index.ts',
+};
+
 const library: Options = {
-  entry: {
-    index: 'src/index.ts',
-    protocol: 'src/protocol/index.ts',
-    server: 'src/server/index.ts',
-    redis: 'src/redis/index.ts',
-  },
   target: 'es2022',
   // Shared chunks give all entries one copy of each class, in CommonJS too.
   splitting: true,
@@ -16,16 +17,17 @@ const library: Options = {
   treeshake: true,
   removeNodeProtocol: false,
   // tsup sets the deprecated `baseUrl` itself.
-  dts: { compilerOptions: { ignoreDeprecations: '6.0' } },
+  dts: { entry, compilerOptions: { ignoreDeprecations: '6.0' } },
 };
 
 // Not `clean`, with which the builds, running side by side, would delete each other's files.
 rmSync('dist', { recursive: true, force: true });
 
 export default defineConfig([
-  { ...library, format: 'esm' },
+  { ...library, entry: { ...entry, cli: 'src/cli/main.ts' }, format: 'esm' },
   {
     ...library,
+    entry,
     format: 'cjs',
     // nanoid is ESM only, which `require` cannot load on every Node 20.
     noExternal: [/^nanoid/],

@@ -45,6 +45,9 @@ describe('the package', { timeout: 300_000 }, () => {
   test('installs from its tarball, and works from ESM and CommonJS', async () => {
     const folder = await installInto(scratch(), await pack());
     await expectBothFormatsToWork(folder);
+    expect(await run('node_modules/.bin/wirepeer', ['--version'], { cwd: folder })).toMatch(
+      /^\d+\.\d+\.\d+\n$/,
+    );
     const across = `import('wirepeer').then(({ RpcError }) =>
       console.log(new (require('wirepeer').RpcError)(1, '') instanceof RpcError))`;
     expect(await run('node', ['-e', across], { cwd: folder })).toBe('true\n');

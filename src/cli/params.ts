@@ -1,0 +1,47 @@
+import { readFile } from 'node:fs/promises';
+import { buffer } from 'node:stream/consumers';
+import { toError } from '../protocol/errors.js';
+import type { Params } from '../protocol/messages.js';
+import { exactJson } from './exact-json.js';
+import { UsageError } from './failures.js';
+
+/** Reads a PARAMS argument: JSON, `@file`, or `-` for standard input. */
+export async function readParams(argument: string | undefined): Promise<Params | undefined> {
+  if (argument === undefined) return undefined;
+  if (argument === '-') return parse(decode(await buffer(process.stdin), 'The input'), 'The input');
+  if (!argument.startsWith('@')) return parse(argument, 'PARAMS');
+
+  const path = argument.slice(1);
+  const bytes = await readFile(path).catch((error: unknown) => {
+    throw new UsageError(`Cannot read ${path}: ${toError(error).message}`);
+  });
+  return parse(decode(bytes, path), path);
+}
+
+function parse(text: string, source: string): Params {
+  // Old Windows tools end a file with Ctrl-Z, and joined ones may have a second byte-order mark.
+  const json = text
+    .replace('\x1a', (char, at: number) => (text.slice(at + 1).trim() ? char : ''))
+    .trim();
+  let params: unknown;
+  try {
+    params = exactJson.parse(json);
+  } catch (error) {
+    throw new UsageError(`${source} is not valid JSON: ${toError(error).message}`);
+  }
+  if (!/^[[{]/.test(json)) throw new UsageError(`${source} must be a JSON array or object`);
+  return params as Params;
+}
+
+/** JSON begins with an ASCII character, so a zero byte beside it gives UTF-16 away without a mark. */
+function decode(bytes: Uint8Array, source: string): string {
+  const [first, second] = bytes;
+  let encoding = 'utf-8';
+  if (first === 0xff || second === 0) encoding = 'utf-16le';
+  else if (first === 0xfe || first === 0) encoding = 'utf-16be';
+  try {
+    return new TextDecoder(encoding, { fatal: true }).decode(bytes);
+  } catch {
+    throw new UsageError(`${source} is neither UTF-8 nor UTF-16. Save it as UTF-8`);
+  }
+}

@@ -1,0 +1,106 @@
+import { clearLine, createInterface, cursorTo } from 'node:readline';
+import { ConnectionClosedError } from '../peer/errors.js';
+import type { Peer } from '../peer/peer.js';
+import { type Command, commands, mishapOf, onEveryNotification } from './commands.js';
+import { exactJson } from './exact-json.js';
+import { explain, UsageError } from './failures.js';
+import { HISTORY_SIZE, loadHistory, remember } from './history.js';
+import { readParams } from './params.js';
+import { discover, type Signature } from './signatures.js';
+import { complain, escaped, remark } from './terminal.js';
+
+const HELP = [
+  'METHOD [PARAMS]          call a method, or read it if it is a stream',
+  '.notify METHOD [PARAMS]  send a notification',
+  '.stream METHOD [PARAMS]  read a stream',
+  '.describe                list the methods',
+  '.exit                    leave; so does Ctrl-D',
+  'PARAMS is JSON or @file. Tab completes, and Ctrl-C cancels a call.',
+];
+
+const DOT_COMMANDS = ['.notify', '.stream', '.describe', '.help', '.exit'];
+
+/** How long, in ms, the prompt waits for a server that ignores discovery. */
+const DISCOVERY_TIMEOUT = 2000;
+
+/** A prompt. Without a terminal it runs the lines of its input, and exits as the last failure did. */
+export const shell: Command = async (peer, { signal }) => {
+  const terminal = !!(process.stdin.isTTY && process.stderr.isTTY);
+  const mishap = mishapOf(peer);
+  let running: AbortController | undefined;
+  let reprompt = (): void => {};
+  onEveryNotification(peer, (notification) => {
+    if (terminal && clearLine(process.stderr, 0)) cursorTo(process.stderr, 0);
+    remark(`← ${exactJson.stringify(notification)}`);
+    if (!running) reprompt();
+  });
+  await peer.ready();
+  const signatures = await discover(peer, signal, DISCOVERY_TIMEOUT).catch(() => []);
+
+  const prompt = createInterface({
+    input: process.stdin,
+    output: terminal ? process.stderr : undefined,
+    terminal,
+    history: terminal ? loadHistory() : [],
+    historySize: HISTORY_SIZE,
+    completer: (line: string) => complete(line, signatures),
+  });
+  reprompt = () => prompt.prompt(true);
+  prompt.on('close', () => (reprompt = () => {}));
+  prompt.on('SIGINT', () => {
+    if (running) running.abort(new Error('Cancelled'));
+    else if (!prompt.line) prompt.close();
+    else for (const name of ['e', 'u']) prompt.write(null, { ctrl: true, name });
+  });
+  signal.addEventListener('abort', () => running?.abort());
+  void mishap.then(() => prompt.close());
+
+  if (terminal) remark('Connected. Type .help for help.');
+  reprompt();
+  for await (const typed of prompt) {
+    const line = typed.trim();
+    if (line === '.exit' || peer.state === 'closed') break;
+    if (line && terminal) remember(line);
+    running = new AbortController();
+    try {
+      if (line) await execute(peer, line, signatures, running.signal);
+    } catch (error) {
+      if (error instanceof ConnectionClosedError || signal.aborted) throw error;
+      const failure = explain(error);
+      complain(failure.line);
+      if (!terminal) process.exitCode = failure.exitCode;
+    }
+    running = undefined;
+    reprompt();
+  }
+  prompt.close();
+  const error = peer.state === 'closed' && (await mishap);
+  if (error) throw error;
+};
+
+async function execute(
+  peer: Peer,
+  line: string,
+  signatures: Signature[],
+  signal: AbortSignal,
+): Promise<void> {
+  const [, dot, method = '', text] = /^(?:\.(\S*)\s*)?(\S+)?\s*(.+)?$/s.exec(line)!;
+  if (dot === 'help') return HELP.forEach(remark);
+  if (dot === 'describe') return commands.describe(peer, { method, params: undefined, signal });
+  if ((dot !== undefined && dot !== 'notify' && dot !== 'stream') || !method || text === '-') {
+    throw new UsageError('That is not a command. Type .help for help');
+  }
+  const isStream = signatures.some(({ name, isStream }) => name === method && isStream);
+  await commands[dot ?? (isStream ? 'stream' : 'call')](peer, {
+    method,
+    params: await readParams(text),
+    signal,
+  });
+}
+
+function complete(line: string, signatures: Signature[]): [matches: string[], typed: string] {
+  const [, dot, typed] = /^\s*(\.(?:notify|stream)\s+)?(\S*)$/.exec(line) ?? [];
+  if (typed === undefined) return [[], line];
+  const names = signatures.map(({ name }) => name).filter((name) => escaped(name) === name);
+  return [[...names, ...(dot ? [] : DOT_COMMANDS)].filter((name) => name.startsWith(typed)), typed];
+}
