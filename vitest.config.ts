@@ -12,7 +12,7 @@ export default defineConfig({
   },
   test: {
     include: ['test/**/*.test.ts'],
-    exclude: ['**/node_modules/**'],
+    exclude: ['**/node_modules/**', 'test/runtimes/**'],
     globalSetup: 'test/support/build.ts',
     setupFiles: 'test/support/harness.ts',
     testTimeout: 20_000,

@@ -1,0 +1,108 @@
+import { build } from 'esbuild';
+import { Miniflare } from 'miniflare';
+import { cpSync } from 'node:fs';
+import { join } from 'node:path';
+import { describe, expect, test } from 'vitest';
+import { browser, chromiumPath } from '../support/browser.js';
+import { atEnd } from '../support/cleanup.js';
+import { installInto, pack } from '../support/package.js';
+import { bare, client, collect, events, request, result, server } from '../support/peers.js';
+import { freePort, launch, root, run, scratch } from '../support/programs.js';
+import { relay } from '../support/relay.js';
+import { methods } from './programs/methods.mjs';
+
+const installed = (path: string) => join(root, 'test/runtimes/node_modules', path);
+
+const runtimes = {
+  'Node 22': [installed('node22/bin/node')],
+  'Node 24': [installed('node24/bin/node')],
+  Bun: [installed('.bin/bun')],
+  Deno: [installed('deno/deno'), 'run', '--allow-net=127.0.0.1', '--allow-env', '--allow-read'],
+};
+
+/** An empty folder with the packed package, and the programs. */
+async function project() {
+  const cwd = await installInto(scratch(), await pack());
+  cpSync(join(root, 'test/runtimes/programs'), cwd, { recursive: true });
+  return { cwd, env: { ...process.env, DO_NOT_TRACK: '1', DENO_NO_UPDATE_CHECK: '1' } };
+}
+
+async function expectTwoWayCalls(url: string) {
+  const peer = client(url, { methods: { name: () => 'Node' }, reconnect: false });
+  expect(await peer.request('greet')).toBe('Hello, Node');
+  expect(await collect(peer.stream('count'))).toEqual([1, 2, 3]);
+  const large = ['é'.repeat(300_000)];
+  expect(await peer.request('echo', large)).toEqual(large);
+  return peer;
+}
+
+test.each(Object.entries(runtimes))('%s as a client', async (_, [command, ...args]) => {
+  const { url } = await server({ methods });
+  expect(await run(command!, [...args, 'client.mjs', url], await project())).toBe(
+    'Hello, client 1,2,3\n',
+  );
+});
+
+test.each(['Node 22', 'Node 24', 'Bun'] as const)('%s as a server', async (name) => {
+  const { prints, child, done } = launch(runtimes[name][0]!, ['server.mjs'], await project());
+  const url = await prints(/ws:\S+/);
+  const closes = events(await expectTwoWayCalls(url), 'close');
+  await expect(bare(`${url}/stranger`)).rejects.toThrow('401');
+
+  const { socket } = await bare(url);
+  await events(socket, 'ping').take(3);
+
+  const link = await relay(+new URL(url).port);
+  const opens = events(client(link.url, { resume: true }), 'open');
+  await opens.next();
+  link.wire.cut();
+  expect(await opens.next()).toEqual({ resumed: true });
+
+  const headers = { 'content-type': 'application/json', connection: 'close' };
+  const reply = await fetch(url.replace('ws', 'http'), {
+    method: 'POST',
+    headers,
+    body: JSON.stringify(request(1, 'echo', [1])),
+  });
+  expect(await reply.json()).toEqual(result(1, [1]));
+
+  child.kill('SIGTERM');
+  expect([(await closes.next()).code, await done]).toMatchObject([1001, { code: 0, stderr: '' }]);
+});
+
+test('a Worker, with new Peer on a WebSocketPair', async () => {
+  const { cwd } = await project();
+  const { outputFiles } = await build({
+    entryPoints: [join(cwd, 'worker.mjs')],
+    bundle: true,
+    format: 'esm',
+    write: false,
+  });
+  const worker = new Miniflare({
+    modules: true,
+    script: outputFiles[0]!.text,
+    compatibilityDate: '2025-01-01',
+    host: '127.0.0.1',
+    cf: false,
+  });
+  atEnd(() => worker.dispose());
+  await expectTwoWayCalls((await worker.ready).href);
+});
+
+describe.skipIf(!chromiumPath)('the Vite and React example', () => {
+  // StrictMode runs effects twice only in React's development build.
+  test.each(['development', 'production'])('keeps one socket in a %s build', async (NODE_ENV) => {
+    const options = {
+      cwd: join(root, 'examples/react'),
+      env: { ...process.env, NODE_ENV, PORT: `${await freePort()}` },
+    };
+    await run('npm', ['run', 'build'], options);
+    const url = await launch('node', ['server.js'], options).prints(/http:\S+/);
+    const { open, errors } = await browser();
+    const page = await open(url);
+    await page.getByRole('button', { name: 'Clicks: 0' }).click();
+    await page.getByRole('button', { name: 'Clicks: 1' }).waitFor();
+    expect(await page.locator('p').textContent()).toBe('State: open. Connections so far: 1.');
+    expect(errors).toEqual([]);
+  });
+});
