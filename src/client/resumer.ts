@@ -1,3 +1,4 @@
+import { draftRequest } from '../protocol/builders.js';
 import type { Encoder } from '../protocol/encoder.js';
 import { RESUME } from '../protocol/extensions.js';
 import { type Grant, Ledger, peek } from '../transport/ledger.js';
@@ -47,7 +48,7 @@ export class Resumer {
     const params = session ? [session.grant.token, session.ledger.received] : [];
     this.#socket = socket;
     this.#sentSinceHello = 0;
-    socket.send(this.#encoder.call({ jsonrpc: '2.0', id: HELLO_ID, method: RESUME, params }));
+    socket.send(this.#encoder.call({ ...draftRequest(RESUME, params), id: HELLO_ID }));
   }
 
   record(text: string): void {

@@ -1,12 +1,12 @@
-import { RequestBuilder } from '../protocol/builders.js';
+import { type Draft, draftRequest, type RequestBuilder } from '../protocol/builders.js';
 import type { Fault } from '../protocol/check.js';
 import { ErrorCode, ProtocolError } from '../protocol/errors.js';
 import { CANCEL, PING } from '../protocol/extensions.js';
-import { type CallMessage, demandId, type Id } from '../protocol/messages.js';
+import { demandId, type Id } from '../protocol/messages.js';
 import { Table } from '../protocol/table.js';
 import { demand, demandPositive, type Members } from '../protocol/values.js';
 import type { Closure } from '../transport/link.js';
-import { after, type Cancel } from '../transport/timers.js';
+import type { Cancel } from '../transport/timers.js';
 import { onAbort } from './abort.js';
 import { Deadlines } from './deadlines.js';
 import { ConnectionClosedError, receivedError, TimeoutError } from './errors.js';
@@ -22,9 +22,8 @@ export interface Pending {
   readonly parcel: Parcel & { batch?: { answered: boolean } };
   readonly resolve: (result: unknown) => void;
   readonly reject: (reason: unknown) => void;
-  /** Finite only under the default timeout. */
+  readonly timeout: number;
   deadline: number;
-  stopTimer: Cancel | undefined;
   stopWatching: Cancel | undefined;
   /** Takes the result, if one still comes after the call was given up. */
   onLate?: ((result: unknown) => void) | undefined;
@@ -44,6 +43,7 @@ export class Calls {
   readonly #deadlines: Deadlines<Pending>;
   #unwanted?: Map<unknown, Pending['onLate']>;
   #lastId = 0;
+  #closed = false;
 
   constructor(settings: PeerSettings, outbox: Outbox, onFault: (fault: ProtocolError) => void) {
     this.#settings = settings;
@@ -51,7 +51,7 @@ export class Calls {
     this.#onFault = onFault;
     this.#deadlines = new Deadlines(
       () => this.#pending.values(),
-      (call) => this.#expire(call, settings.timeout),
+      (call) => this.#expire(call),
     );
   }
 
@@ -61,16 +61,16 @@ export class Calls {
 
   /** Sends one request. Throws if it cannot be made; any later outcome goes to the callbacks. */
   start(
-    message: CallMessage,
+    draft: Draft,
     options: CallOptions & { id?: Id },
     lane: Lane,
     resolve: Pending['resolve'],
     reject: Pending['reject'],
-    method: string = message.method,
+    method: string = draft.method,
   ): Pending {
     checkOptions(options);
-    const id = this.#identify(message, options.id);
-    const text = this.#settings.encoder.call(message);
+    const id = this.#identify(draft, options.id);
+    const text = this.#settings.encoder.call(draft);
     const call = this.#add(id, method, { lane, sent: false }, options, resolve, reject);
     if (!this.#outbox.post(text, lane, call.parcel)) this.#lose(call, this.#outbox.refusal(lane));
     return call;
@@ -87,11 +87,11 @@ export class Calls {
   ): Promise<PromiseSettledResult<unknown>[]> {
     checkOptions(options);
     const drafts = builders.map((builder) => builder.draft());
-    const requests = drafts.filter(([, isRequest]) => isRequest).map(([message]) => message);
+    const requests = drafts.filter(({ isRequest }) => isRequest);
     const taken = new Set<unknown>(requests.map(({ id }) => id));
-    const ids = new Set(requests.map((message) => this.#identify(message, undefined, taken)));
+    const ids = new Set(requests.map((draft) => this.#identify(draft, undefined, taken)));
     demand(ids.size === requests.length, 'The requests of a batch need distinct ids');
-    const text = `[${drafts.map(([message]) => this.#settings.encoder.call(message)).join()}]`;
+    const text = `[${drafts.map((draft) => this.#settings.encoder.call(draft)).join()}]`;
 
     const parcel = { lane, sent: false, batch: { answered: false } };
     const outcomes = requests.map(
@@ -110,9 +110,9 @@ export class Calls {
 
   /** Sends `rpc.ping`. Any frame back proves life, so nothing waits for the reply itself. */
   probe(): void {
-    const [message] = RequestBuilder.request(PING).draft();
-    this.#expectLate(this.#identify(message));
-    this.#outbox.post(this.#settings.encoder.call(message), 'session');
+    const draft = draftRequest(PING);
+    this.#expectLate(this.#identify(draft));
+    this.#outbox.post(this.#settings.encoder.call(draft), 'session');
   }
 
   /** Whether a request with this id is on the wire. */
@@ -146,7 +146,6 @@ export class Calls {
   /** Stops the clock of a call that will take as long as it takes. */
   untime(call: Pending): void {
     call.deadline = Infinity;
-    call.stopTimer?.();
   }
 
   /** Rejects a call at once. It is cancelled if it has left, and never leaves if it has not. */
@@ -168,19 +167,20 @@ export class Calls {
   }
 
   close(closure: Closure): void {
+    this.#closed = true;
     for (const call of this.#pending.values()) this.#lose(call, closure);
     this.#deadlines.stop();
   }
 
-  /** Gives the message its id, unless it has one. `taken` holds the ids of its batch. */
-  #identify(message: CallMessage, chosen?: Id, taken?: Set<unknown>): Id {
-    demand(message.id === undefined || chosen === undefined, 'The request already has an id');
-    let id = chosen === undefined ? message.id : chosen;
+  /** Gives the draft its id, unless it has one. `taken` holds the ids of its batch. */
+  #identify(draft: Draft, chosen?: Id, taken?: Set<unknown>): Id {
+    demand(draft.id === undefined || chosen === undefined, 'The request already has an id');
+    let id = chosen === undefined ? draft.id : chosen;
     if (id === undefined) id = this.#settings.generateId?.() ?? this.#count(taken);
     demandId(id);
     demand(id !== null || this.#settings.version !== '1.0', 'In 1.0 a null id is a notification');
     if (this.#pending.get(id)) throw new TypeError(`The id ${id} is already pending`);
-    return (message.id = id);
+    return (draft.id = id);
   }
 
   #count(taken?: Set<unknown>): number {
@@ -204,22 +204,18 @@ export class Calls {
       parcel,
       resolve,
       reject,
-      deadline: Infinity,
-      stopTimer: undefined,
+      timeout,
+      // A closed peer is about to refuse the call, and must start no timer for it.
+      deadline: this.#closed ? Infinity : this.#deadlines.add(timeout),
       stopWatching: undefined,
     };
-    this.#pending.set(id, call);
-    // While the link is down the call may be refused for good, which must leave no timer behind.
-    if (timeout !== this.#settings.timeout || this.#outbox.closure) {
-      call.stopTimer = after(timeout, () => this.#expire(call, timeout));
-    } else if (timeout < Infinity) call.deadline = this.#deadlines.add(timeout);
+    this.#pending.add(id, call);
     if (signal) call.stopWatching = onAbort(signal, () => this.abandon(call, signal.reason));
     return call;
   }
 
   #remove(call: Pending): boolean {
     if (!this.#pending.delete(call.id, call)) return false;
-    call.stopTimer?.();
     call.stopWatching?.();
     if (this.#pending.size === 0) this.#deadlines.idle();
     return true;
@@ -236,10 +232,10 @@ export class Calls {
     return call?.parcel.sent ? call : undefined;
   }
 
-  #expire(call: Pending, timeout: number): void {
+  #expire(call: Pending): void {
     const { closure } = this.#outbox;
     const cause = closure && new ConnectionClosedError(closure, call.parcel.sent);
-    this.abandon(call, new TimeoutError(call.method, timeout, cause));
+    this.abandon(call, new TimeoutError(call.method, call.timeout, cause));
   }
 
   #lose(call: Pending | undefined, closure: Closure): void {

@@ -6,17 +6,14 @@ interface Timer {
   unref?(): unknown;
 }
 
-/**
- * One timer for all the calls that have the default timeout, which saves a `setTimeout` and a
- * `clearTimeout` for each. They expire in the order that they began, so only the oldest is watched.
- */
+/** One timer for all of a peer's calls, which saves a `setTimeout` and a `clearTimeout` for each. */
 export class Deadlines<Entry extends { deadline: number }> {
-  readonly #entries: () => Iterable<Entry>;
+  readonly #entries: () => Entry[];
   readonly #expire: (entry: Entry) => void;
-  #timer?: Timer;
+  #timer?: Timer | undefined;
+  #due = Infinity;
 
-  /** @param entries Oldest first. One whose deadline is `Infinity` is passed over. */
-  constructor(entries: () => Iterable<Entry>, expire: (entry: Entry) => void) {
+  constructor(entries: () => Entry[], expire: (entry: Entry) => void) {
     this.#entries = entries;
     this.#expire = expire;
   }
@@ -24,8 +21,8 @@ export class Deadlines<Entry extends { deadline: number }> {
   /** Returns the deadline for a new entry. */
   add(timeout: number): number {
     const now = performance.now();
-    if (this.#timer) this.#timer.ref?.();
-    else this.#arm(now, timeout);
+    this.#timer?.ref?.();
+    this.#wakeIn(timeout, now);
     return now + timeout;
   }
 
@@ -37,20 +34,25 @@ export class Deadlines<Entry extends { deadline: number }> {
   stop(): void {
     clearTimeout(this.#timer as number | undefined);
     this.#timer = undefined;
+    this.#due = Infinity;
   }
 
-  #arm(now: number, delay: number): void {
+  #wakeIn(delay: number, now: number): void {
+    if (now + delay >= this.#due) return;
+    this.stop();
     delay = Math.min(delay, MAX_DELAY);
-    // A timer may fire a little early by this clock, so its own firing counts as the time.
-    this.#timer = setTimeout(() => this.#sweep(Math.max(performance.now(), now + delay)), delay);
+    this.#due = now + delay;
+    this.#timer = setTimeout(() => this.#sweep(), delay);
   }
 
-  #sweep(now: number): void {
-    // The spent timer stays in place meanwhile, so that `add` arms none for a later deadline.
-    for (const entry of this.#entries()) {
-      if (entry.deadline <= now + 0.01) this.#expire(entry);
-      else if (entry.deadline < Infinity) return this.#arm(now, entry.deadline - now);
-    }
-    this.#timer = undefined;
+  #sweep(): void {
+    // A timer may fire a little early by this clock, so its own firing counts as the time.
+    const now = Math.max(performance.now(), this.#due);
+    this.stop();
+    for (const entry of this.#entries()) if (entry.deadline <= now) this.#expire(entry);
+    const left = this.#entries();
+    const next = left.reduce((soonest, { deadline }) => Math.min(soonest, deadline), Infinity);
+    // A sweep reads every entry, so they are spaced by a microsecond for each.
+    this.#wakeIn(Math.max(next - now, left.length / 1000), now);
   }
 }

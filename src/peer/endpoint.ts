@@ -1,4 +1,4 @@
-import { type RequestBuilder, withParams } from '../protocol/builders.js';
+import type { Draft } from '../protocol/builders.js';
 import type { Reply } from '../protocol/call.js';
 import { ProtocolError, type RpcError } from '../protocol/errors.js';
 import { Registry } from '../protocol/registry.js';
@@ -93,21 +93,20 @@ export class Endpoint implements LinkListener, Host {
     this.#link.attach(this);
   }
 
-  /** Sends what a builder holds. A notification resolves once it is posted. */
-  call(builder: RequestBuilder, options: RequestOptions, lane: Lane): Promise<unknown> {
-    const [message, isRequest] = builder.draft();
-    const check = checkedBy(options.result, message.method);
+  /** Sends a call. A notification resolves once it is posted. */
+  call(draft: Draft, options: RequestOptions, lane: Lane): Promise<unknown> {
+    const check = checkedBy(options.result, draft.method);
     const reply = new Promise((resolve, reject) => {
-      if (isRequest) return void this.replies.start(message, options, lane, resolve, reject);
+      if (draft.isRequest) return void this.replies.start(draft, options, lane, resolve, reject);
       checkOptions(options);
-      if (this.outbox.post(this.#settings.encoder.call(message), lane)) return resolve(undefined);
-      reject(new ConnectionClosedError(this.outbox.refusal(lane), false, message.method));
+      if (this.notify(draft, lane)) return resolve(undefined);
+      reject(new ConnectionClosedError(this.outbox.refusal(lane), false, draft.method));
     });
     return check ? reply.then(check) : reply;
   }
 
-  notify(builder: RequestBuilder, params: unknown, lane: Lane): boolean {
-    return this.outbox.post(this.#settings.encoder.call(withParams(builder, params).build()), lane);
+  notify(draft: Draft, lane: Lane): boolean {
+    return this.outbox.post(this.#settings.encoder.call(draft), lane);
   }
 
   /** Runs the `onOpen` hook, with a pass that is good for this connection only. */

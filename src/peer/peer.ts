@@ -1,5 +1,10 @@
 import { nanoid } from 'nanoid/non-secure';
-import { type BatchBuilder, RequestBuilder, withParams } from '../protocol/builders.js';
+import {
+  type BatchBuilder,
+  draftNotification,
+  draftRequest,
+  type RequestBuilder,
+} from '../protocol/builders.js';
 import type { CallHandler, CallMiddleware } from '../protocol/context.js';
 import type { Params } from '../protocol/messages.js';
 import type { Schema } from '../protocol/schema.js';
@@ -122,8 +127,7 @@ export class Peer<in out Remote = Untyped, out Data = unknown> {
     options: RequestOptions = NO_OPTIONS,
   ): Promise<unknown> {
     try {
-      const builder = withParams(RequestBuilder.request(method), params);
-      return this.#endpoint.call(builder, options, this.#pass.lane);
+      return this.#endpoint.call(draftRequest(method, params), options, this.#pass.lane);
     } catch (error) {
       return Promise.reject(error);
     }
@@ -135,7 +139,7 @@ export class Peer<in out Remote = Untyped, out Data = unknown> {
    */
   notify<M extends CallName<Remote>>(method: M, ...args: Args<Remote, M>): boolean;
   notify(method: string, params?: unknown): boolean {
-    return this.#endpoint.notify(RequestBuilder.notification(method), params, this.#pass.lane);
+    return this.#endpoint.notify(draftNotification(method, params), this.#pass.lane);
   }
 
   /**
@@ -154,7 +158,7 @@ export class Peer<in out Remote = Untyped, out Data = unknown> {
   ): Promise<Result<Untyped, string, S>>;
   send(builder: BatchBuilder, options?: CallOptions): Promise<PromiseSettledResult<unknown>[]>;
   async send(builder: RequestBuilder | BatchBuilder, options = NO_OPTIONS): Promise<unknown> {
-    if ('draft' in builder) return this.#endpoint.call(builder, options, this.#pass.lane);
+    if ('draft' in builder) return this.#endpoint.call(builder.draft(), options, this.#pass.lane);
     demand('addRequest' in builder, 'send() takes a RequestBuilder or a BatchBuilder');
     return this.#endpoint.replies.batch(builder.entries(), options, this.#pass.lane);
   }

@@ -1,4 +1,4 @@
-import { RequestBuilder, withParams } from '../protocol/builders.js';
+import { draftRequest } from '../protocol/builders.js';
 import type { Call } from '../protocol/call.js';
 import type { Fault } from '../protocol/check.js';
 import { ProtocolError, RpcError } from '../protocol/errors.js';
@@ -47,8 +47,8 @@ export class Streams {
     const channel = new Channel(
       {
         onTake: () => {
-          // Half a window at a time: few frames, and the producer still has the other half.
-          if (++taken < window / 2) return;
+          // A quarter of the window at a time, so that the producer seldom runs dry.
+          if (++taken < window / 4) return;
           reading!.credit += taken;
           this.#post(STREAM_CREDIT, `[${id},${taken}]`);
           taken = 0;
@@ -66,12 +66,13 @@ export class Streams {
 
     try {
       demand(isCount(window), 'window must be an integer above 0');
-      const [inner] = withParams(RequestBuilder.request(method), params).draft();
-      const [message] = RequestBuilder.request(STREAM)
-        .paramsArray(method, inner.params ?? null, window)
-        .draft();
+      const draft = draftRequest(STREAM, [
+        method,
+        draftRequest(method, params).params ?? null,
+        window,
+      ]);
       const fail = (error: unknown): void => end({ error });
-      const call = this.#calls.start(message, { signal }, lane, () => end({}), fail, method);
+      const call = this.#calls.start(draft, { signal }, lane, () => end({}), fail, method);
       id = JSON.stringify(call.id);
       reading = { channel, call, credit: window, started: false };
       if (!channel.ended) this.#readings.set(id, reading);

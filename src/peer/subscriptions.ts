@@ -1,4 +1,4 @@
-import { RequestBuilder, withParams } from '../protocol/builders.js';
+import { draftRequest } from '../protocol/builders.js';
 import { ProtocolError } from '../protocol/errors.js';
 import { isMethodName } from '../protocol/messages.js';
 import { plainNumber } from '../protocol/source.js';
@@ -100,7 +100,7 @@ export class Subscriptions {
   }
 
   #ask(subscription: Subscription, lane: Lane, renewal: boolean): void {
-    const builder = withParams(RequestBuilder.request(subscription.method), subscription.params);
+    const draft = draftRequest(subscription.method, subscription.params);
     let settled = false;
     const settle = (action: () => void): void => {
       settled = true;
@@ -114,7 +114,7 @@ export class Subscriptions {
       settle(() => {
         if (!(renewal && error instanceof ConnectionClosedError)) this.#end(subscription, error);
       });
-    const call = this.#calls.start(builder.draft()[0], {}, lane, accept, refuse);
+    const call = this.#calls.start(draft, {}, lane, accept, refuse);
     // A server that ignored the cancel has begun a subscription that nobody reads.
     call.onLate = (id) => isSubscriptionId(id) && this.#leave(subscription, id);
     this.#asking++;
@@ -171,9 +171,14 @@ export class Subscriptions {
       if (asking.some(({ method }) => method === left.method)) continue;
       this.#leaving.delete(left);
       if (this.#byId.has(keyOf(id))) continue;
-      const [message] = RequestBuilder.request(left.options.unsubscribe).paramsArray(id).draft();
       try {
-        this.#calls.start(message, {}, 'session', ignore, ignore);
+        this.#calls.start(
+          draftRequest(left.options.unsubscribe, [id]),
+          {},
+          'session',
+          ignore,
+          ignore,
+        );
       } catch (error) {
         this.#report(error);
       }

@@ -10,8 +10,14 @@ import {
 } from './messages.js';
 import { demand, isObject, type Members, quote } from './values.js';
 
-/** A message whose id, if it needs one, may still be missing. */
-export type Draft = [message: CallMessage, isRequest: boolean];
+/** A call on its way to the encoder. A request's id may still be missing. */
+export interface Draft {
+  readonly method: string;
+  readonly isRequest: boolean;
+  id?: Id | undefined;
+  readonly params?: Params | undefined;
+  readonly attributes?: Members | undefined;
+}
 
 /**
  * Builds one request or notification. A misuse throws at the call that commits it.
@@ -83,17 +89,22 @@ export class RequestBuilder<Built extends CallMessage = CallMessage> {
 
   build(): Built {
     this.#demand(!this.#isRequest || this.#id !== undefined, 'a request needs id() or nullId()');
-    return this.draft()[0] as Built;
-  }
-
-  /** @internal */
-  draft(): Draft {
     const message: Members = { jsonrpc: '2.0' };
     if (this.#id !== undefined) message.id = this.#id;
     message.method = this.#method;
     if (this.#params) message.params = this.#params;
-    const whole = this.#attributes ? { ...message, ...this.#attributes } : message;
-    return [whole as CallMessage, this.#isRequest];
+    return { ...message, ...this.#attributes } as Built;
+  }
+
+  /** @internal */
+  draft(): Draft {
+    return {
+      method: this.#method,
+      isRequest: this.#isRequest,
+      id: this.#id,
+      params: this.#params,
+      attributes: this.#attributes,
+    };
   }
 
   #demand(condition: boolean, problem: string): void {
@@ -141,4 +152,12 @@ export class BatchBuilder {
 /** Gives a builder its params, where the caller may have left them out. */
 export function withParams<B extends RequestBuilder>(builder: B, params: unknown): B {
   return params === undefined ? builder : builder.params(params as Params);
+}
+
+export function draftRequest(method: string, params?: unknown): Draft {
+  return withParams(RequestBuilder.request(method), params).draft();
+}
+
+export function draftNotification(method: string, params?: unknown): Draft {
+  return withParams(RequestBuilder.notification(method), params).draft();
 }

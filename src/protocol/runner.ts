@@ -29,7 +29,7 @@ export class Runner implements Lifetime {
 
   /** Resolves when no handler is at work, other than those that were told to stop. */
   async idle(): Promise<void> {
-    for (const call of [...(this.#running?.values() ?? [])]) {
+    for (const call of this.#running?.values() ?? []) {
       if (this.#running!.get(call) && !call.abortReason)
         await new Promise<void>((resolve) => (call.onOver = resolve));
     }
@@ -91,9 +91,10 @@ export class Runner implements Lifetime {
   #await(call: Call, outcome: PromiseLike<unknown>): void {
     const running = (this.#running ??= new Table());
     if (!running.get(call)) {
-      running.set(call, call);
+      running.add(call, call);
       this.#budget.running++;
-      if (call.id) (this.#byId ??= new Table()).set(call.id, call);
+      // If the other end uses an id twice at once, a cancel finds the first.
+      if (call.id && !this.#byId?.get(call.id)) (this.#byId ??= new Table()).add(call.id, call);
       // The handler's first turn may itself have closed the connection.
       if (this.ended) this.end(this.ended);
     }

@@ -7,8 +7,7 @@ function scan(text: string, visit: (first: string, start: number, end: number) =
     const first = text[start]!;
     end = start + 1;
     if (first === '"') {
-      while (end < text.length && text[end] !== '"') end += text[end] === '\\' ? 2 : 1;
-      end++;
+      end = endOfString(text, start);
     } else if (startsNumber(first)) {
       while (end < text.length && '0123456789.eE+-'.includes(text[end]!)) end++;
     } else if (!opens(first) && !closes(first) && first !== ':' && first !== ',') {
@@ -16,6 +15,16 @@ function scan(text: string, visit: (first: string, start: number, end: number) =
     }
     visit(first, start, end);
   }
+}
+
+/** Jumps from quote to quote, so that a long string costs next to nothing. */
+function endOfString(text: string, start: number): number {
+  for (let quote = start; (quote = text.indexOf('"', quote + 1)) > 0;) {
+    let before = quote - 1;
+    while (text[before] === '\\') before--;
+    if ((quote - before) % 2) return quote + 1;
+  }
+  return text.length;
 }
 
 const opens = (char: string): boolean => char === '[' || char === '{';

@@ -11,7 +11,7 @@ import { isObject, type Members, quote } from './values.js';
  * Nested brackets take about 30 times their length in memory once parsed, so a text longer than
  * this has its depth cut first. Below it, measuring the parsed value is much the faster way.
  */
-const PRUNE_ABOVE = 0x40000;
+const PRUNE_ABOVE = 0x100000;
 
 /**
  * One message or batch as it came: the parsed value, and the text for the questions that the value
@@ -27,8 +27,10 @@ export class Source {
   /** Throws what the codec throws. */
   constructor(text: string, codec: Codec, limits: Limits) {
     const native = codec === JSON;
+    // Another codec may recurse, and overflow the stack on a far shorter text.
     // Two levels spare: one for a batch, and one so that what was too deep still is.
-    if (text.length > PRUNE_ABOVE || !native) text = prune(text, limits.maxDepth + 2);
+    if (text.length > (native ? PRUNE_ABOVE : limits.maxDepth))
+      text = prune(text, limits.maxDepth + 2);
     this.#text = text;
     this.#limits = limits;
     this.value = codec.parse(text);

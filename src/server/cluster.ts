@@ -3,7 +3,7 @@ import type { Endpoint } from '../peer/endpoint.js';
 import type { PeerSettings, RequestOptions } from '../peer/options.js';
 import type { Peer } from '../peer/peer.js';
 import { checkedBy } from '../peer/result.js';
-import { RequestBuilder, withParams } from '../protocol/builders.js';
+import { draftNotification, draftRequest } from '../protocol/builders.js';
 import type { Schema } from '../protocol/schema.js';
 import { demand } from '../protocol/values.js';
 import { type Bus, nodeChannel, nodeOf } from './bus.js';
@@ -108,12 +108,12 @@ export class Cluster {
     params?: unknown,
     options: RequestOptions = {},
   ): Promise<unknown> {
-    const builder = withParams(RequestBuilder.request(method), params);
+    const draft = draftRequest(method, params);
     const endpoint = this.#endpoints.get(id);
-    if (endpoint) return endpoint.call(builder, options, 'call');
+    if (endpoint) return endpoint.call(draft, options, 'call');
     if (nodeOf(id) === this.#bus.node) throw noSuchPeer(method);
     const check = checkedBy(options.result, method);
-    return this.#forwarder.request(id, builder.draft()[0], options).then(check);
+    return this.#forwarder.request(id, draft, options).then(check);
   }
 
   #notifyOne(id: string, method: string, params?: unknown): boolean {
@@ -127,8 +127,7 @@ export class Cluster {
   }
 
   #frame(method: string, params: unknown): string {
-    const message = withParams(RequestBuilder.notification(method), params).build();
-    return this.#settings.encoder.call(message);
+    return this.#settings.encoder.call(draftNotification(method, params));
   }
 
   #endpointOf(peer: Peer): Endpoint | undefined {

@@ -4,7 +4,7 @@ import { checkOptions } from '../peer/calls.js';
 import type { Endpoint } from '../peer/endpoint.js';
 import { ConnectionClosedError, TimeoutError } from '../peer/errors.js';
 import type { PeerSettings, RequestOptions } from '../peer/options.js';
-import { RequestBuilder, withParams } from '../protocol/builders.js';
+import { type Draft, draftRequest } from '../protocol/builders.js';
 import { ProtocolError, RpcError, type Rule, toError } from '../protocol/errors.js';
 import { type CallMessage, demandId } from '../protocol/messages.js';
 import { plainNumber } from '../protocol/source.js';
@@ -51,12 +51,12 @@ export class Forwarder {
     });
   }
 
-  async request(peer: string, message: CallMessage, options: RequestOptions): Promise<unknown> {
+  async request(peer: string, draft: Draft, options: RequestOptions): Promise<unknown> {
     const { timeout = this.#settings.timeout, signal, id } = options;
-    const { method } = message;
+    const { method } = draft;
     checkOptions(options);
     if (id !== undefined) demandId(id);
-    const body = this.#settings.encoder.call({ ...message, id });
+    const body = this.#settings.encoder.call({ ...draft, id });
     const [call, node] = [nanoid(), nodeOf(peer)];
     const stops: (Cancel | undefined)[] = [];
     try {
@@ -102,9 +102,9 @@ export class Forwarder {
       this.#add(call, { node: from, quiet: 0, method, fail: () => controller.abort() });
       const id =
         version === '1.0' && given === null ? undefined : (plainNumber(given) as typeof given);
-      const builder = withParams(RequestBuilder.request(method), params);
+      const draft = draftRequest(method, params);
       // The caller keeps the time, and cancels.
-      answer(undefined, await endpoint.call(builder, { signal, id, timeout: Infinity }, 'call'));
+      answer(undefined, await endpoint.call(draft, { signal, id, timeout: Infinity }, 'call'));
     } catch (error) {
       if (!signal.aborted)
         answer(describe(error), error instanceof RpcError ? error.data : undefined);

@@ -1,7 +1,11 @@
 import type { Tcp } from './socket.js';
 
-/** Released this often within a tick, so that the other end can start while we are still writing. */
-const GROUP = 32;
+/**
+ * Messages in a tick's first write. It is small so that the other end can start while we are still
+ * writing. Later ones are larger, since a long burst gains more from size.
+ */
+const FIRST_GROUP = 16;
+const LATER_GROUP = 32;
 
 const host = globalThis as { process?: { nextTick(action: () => void): void } };
 
@@ -15,13 +19,15 @@ function endTick(): void {
 
 /**
  * Turns a tick's writes to one TCP socket into a few system calls, which are most of what a small
- * message costs. The first goes at once, so a lone message waits for nothing.
+ * message costs. Nothing waits beyond the end of the tick.
  */
 export class Coalescer {
   readonly #tcp: Tcp;
-  #writing = false;
-  /** Messages behind the cork. */
+  /** Messages in this tick, and those of them that are behind the cork. */
+  #count = 0;
   #held = 0;
+  #group = FIRST_GROUP;
+  #inBurst = false;
 
   constructor(tcp: Tcp) {
     this.#tcp = tcp;
@@ -29,12 +35,15 @@ export class Coalescer {
 
   /** Call before each message. */
   hold(): void {
-    if (!this.#writing) {
-      this.#writing = true;
+    if (this.#count++ === 0) {
       if (active.push(this) === 1) host.process!.nextTick(endTick);
-      return;
+      // Most likely it is alone, and goes at once. After a burst, more will follow.
+      if (!this.#inBurst) return;
     }
-    if (this.#held === GROUP) this.flush();
+    if (this.#held === this.#group) {
+      this.#group = LATER_GROUP;
+      this.flush();
+    }
     if (this.#held++ === 0) this.#tcp.cork();
   }
 
@@ -45,7 +54,9 @@ export class Coalescer {
   }
 
   reset(): void {
-    this.#writing = false;
+    this.#inBurst = this.#count > 2;
+    this.#count = 0;
+    this.#group = FIRST_GROUP;
     this.flush();
   }
 }
