@@ -1,5 +1,7 @@
 import { build } from 'esbuild';
 import { ESLint } from 'eslint';
+import { readFileSync } from 'node:fs';
+import { gzipSync } from 'node:zlib';
 import { expect, test } from 'vitest';
 import { root } from '../support/programs.js';
 
@@ -12,6 +14,7 @@ function bundle(contents: string) {
     platform: 'browser',
     metafile: true,
     write: false,
+    logLevel: 'error',
   });
 }
 
@@ -23,6 +26,14 @@ test.each([
   expect(Object.keys(metafile.inputs).filter((path) => path.includes('/ws/'))).toEqual([]);
   expect(Object.values(metafile.outputs)[0]!.imports).toEqual([]);
   expect(outputFiles[0]!.text).not.toMatch(/[^.\w](process|Buffer)\.\w/);
+});
+
+test('connect is no larger in a browser than the manual says', async () => {
+  const { outputFiles } = await bundle("export { connect } from 'wirepeer'");
+  const size = gzipSync(outputFiles[0]!.contents, { level: 9 }).length;
+  const manual = readFileSync(`${root}/docs/performance.md`, 'utf8');
+  const stated = +/connect }` is ([\d,]+) bytes/.exec(manual)![1]!.replace(',', '');
+  expect(Math.abs(size / stated - 1), `${size} bytes`).toBeLessThan(0.02);
 });
 
 test('the linter holds imports to the layers', { timeout: 120_000 }, async () => {
