@@ -7,7 +7,16 @@ const [name, port] = process.argv.slice(2);
 const { connect } = await contenders[name]();
 
 let onNews;
-const dial = () => connect(`ws://127.0.0.1:${port}`, (params) => void onNews(params));
+const BURST = 20;
+
+function dial() {
+  let heard = 0;
+  return connect(`ws://127.0.0.1:${port}`, ({ n }) => {
+    check(n, (heard++ % BURST) + 1);
+    onNews();
+  });
+}
+
 const client = await dial();
 let connections = 1;
 
@@ -80,14 +89,11 @@ const turns = {
 
   broadcast: (ms) =>
     measure(ms, 1, async () => {
-      const count = 20;
-      let [left, sum] = [count * connections, 0];
-      const heard = new Promise(
-        (resolve) => (onNews = ({ n }) => ((sum += n), --left || resolve())),
-      );
-      await Promise.all([client.call('burst', { count }), heard]);
-      check(sum, (connections * count * (count + 1)) / 2);
-      return count * connections;
+      let left = BURST * connections;
+      const heard = new Promise((resolve) => (onNews = () => --left || resolve()));
+      check(await client.call('burst', { count: BURST }), BURST);
+      await heard;
+      return BURST * connections;
     }),
 
   stream: (ms) =>

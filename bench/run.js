@@ -2,6 +2,7 @@
 // A full run rewrites results.json, and the tables and chart in docs/.
 
 import { fork } from 'node:child_process';
+import { randomInt } from 'node:crypto';
 import { once } from 'node:events';
 import { writeFileSync } from 'node:fs';
 import { cpus, totalmem } from 'node:os';
@@ -24,7 +25,7 @@ async function start(name) {
   const spawn = (file, ...args) =>
     fork(new URL(file, import.meta.url), [name, ...args], { execArgv: ['--expose-gc'] }).on(
       'exit',
-      (code) => code && process.exit(code),
+      (_, signal) => signal === 'SIGTERM' || process.exit(1),
     );
   const answer = async (child) => (await once(child, 'message'))[0];
   const ask = (child, message) => (child.send(message), answer(child));
@@ -43,12 +44,12 @@ const quantile = (values, share) =>
   values.toSorted((a, b) => a - b)[Math.round((values.length - 1) * share)];
 const round3 = (value) => Number(value.toPrecision(3));
 
-/** Entries take short turns, in an order that rotates, so that a slow minute hits all alike. */
+/** Entries take short turns, in a new order each round, so that a slow minute hits all alike. */
 async function race(entries) {
   const runs = entries.map((entry) => ({ ...entry, rates: [], latencies: [] }));
   for (let round = -WARM_UP_ROUNDS; round < rounds; round++) {
-    for (let place = 0; place < runs.length; place++) {
-      const run = runs.at((place + round) % runs.length);
+    for (const waiting = [...runs]; waiting.length > 0;) {
+      const [run] = waiting.splice(randomInt(waiting.length), 1);
       const { rate, latencies } = await run.pair.turn(run.turn, TURN_MS);
       if (round < 0) continue;
       run.rates.push(rate);

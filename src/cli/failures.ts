@@ -2,7 +2,7 @@ import { ConnectionClosedError, TimeoutError } from '../peer/errors.js';
 import { ProtocolError, RpcError, toError } from '../protocol/errors.js';
 import { exactJson } from './exact-json.js';
 
-export const CALL_FAILED = 1;
+const CALL_FAILED = 1;
 const BAD_USAGE = 2;
 const NO_ANSWER = 3;
 /** As shells report Ctrl-C. */

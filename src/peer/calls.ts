@@ -13,13 +13,19 @@ import { ConnectionClosedError, receivedError, TimeoutError } from './errors.js'
 import type { CallOptions, PeerSettings } from './options.js';
 import type { Lane, Outbox, Parcel } from './outbox.js';
 
+interface BatchParcel extends Parcel {
+  /** Its requests that are still pending. */
+  left: number;
+  answered: boolean;
+}
+
 /** A request of ours that has no outcome yet. */
 export interface Pending {
   readonly id: Id;
   /** The name that errors give. */
   readonly method: string;
   /** Shared by the requests of a batch. */
-  readonly parcel: Parcel & { batch?: { answered: boolean } };
+  readonly parcel: Parcel | BatchParcel;
   readonly resolve: (result: unknown) => void;
   readonly reject: (reason: unknown) => void;
   readonly timeout: number;
@@ -42,8 +48,8 @@ export class Calls {
   readonly #pending = new Table<unknown, Pending>();
   readonly #deadlines: Deadlines<Pending>;
   #unwanted?: Map<unknown, Pending['onLate']>;
+  #batches?: Set<BatchParcel>;
   #lastId = 0;
-  #closed = false;
 
   constructor(settings: PeerSettings, outbox: Outbox, onFault: (fault: ProtocolError) => void) {
     this.#settings = settings;
@@ -93,7 +99,8 @@ export class Calls {
     demand(ids.size === requests.length, 'The requests of a batch need distinct ids');
     const text = `[${drafts.map((draft) => this.#settings.encoder.call(draft)).join()}]`;
 
-    const parcel = { lane, sent: false, batch: { answered: false } };
+    const parcel = { lane, sent: false, left: requests.length, answered: false };
+    if (parcel.left > 0) (this.#batches ??= new Set()).add(parcel);
     const outcomes = requests.map(
       ({ id, method }) =>
         new Promise((resolve, reject) => this.#add(id!, method, parcel, options, resolve, reject)),
@@ -104,7 +111,7 @@ export class Calls {
       for (const id of ids) this.#lose(this.#pending.get(id), refusal);
     }
     const settled = await Promise.allSettled(outcomes);
-    if (settled[0]?.status === 'rejected' && !parcel.batch.answered) throw settled[0].reason;
+    if (settled[0]?.status === 'rejected' && !parcel.answered) throw settled[0].reason;
     return settled;
   }
 
@@ -127,7 +134,7 @@ export class Calls {
     const call = this.#find(id);
     if (call) {
       this.#remove(call);
-      if (call.parcel.batch) call.parcel.batch.answered = true;
+      if ('answered' in call.parcel) call.parcel.answered = true;
       if (fault || error != null) call.reject(fault ?? receivedError(error));
       else call.resolve(result === undefined ? null : result);
     } else if (id == null && error != null) {
@@ -167,9 +174,7 @@ export class Calls {
   }
 
   close(closure: Closure): void {
-    this.#closed = true;
     for (const call of this.#pending.values()) this.#lose(call, closure);
-    this.#deadlines.stop();
   }
 
   /** Gives the draft its id, unless it has one. `taken` holds the ids of its batch. */
@@ -205,8 +210,7 @@ export class Calls {
       resolve,
       reject,
       timeout,
-      // A closed peer is about to refuse the call, and must start no timer for it.
-      deadline: this.#closed ? Infinity : this.#deadlines.add(timeout),
+      deadline: this.#deadlines.add(timeout),
       stopWatching: undefined,
     };
     this.#pending.add(id, call);
@@ -216,8 +220,9 @@ export class Calls {
 
   #remove(call: Pending): boolean {
     if (!this.#pending.delete(call.id, call)) return false;
+    if ('left' in call.parcel && --call.parcel.left === 0) this.#batches!.delete(call.parcel);
     call.stopWatching?.();
-    if (this.#pending.size === 0) this.#deadlines.idle();
+    if (this.#pending.size === 0) this.#deadlines.stop();
     return true;
   }
 
@@ -251,9 +256,8 @@ export class Calls {
 
   /** An error with no id can be pinned on a batch only when nothing else is pending. */
   #rejectLoneBatch(error: Error): boolean {
-    const [first] = this.#pending.values();
-    if (!first?.parcel.batch || !first.parcel.sent) return false;
-    for (const { parcel } of this.#pending.values()) if (parcel !== first.parcel) return false;
+    const [batch] = this.#batches ?? [];
+    if (!batch?.sent || batch.left !== this.#pending.size) return false;
     for (const call of this.#pending.values()) if (this.#remove(call)) call.reject(error);
     return true;
   }

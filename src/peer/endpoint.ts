@@ -55,7 +55,7 @@ export class Endpoint implements LinkListener, Host {
   readonly events: Events<PeerEvents>;
   readonly registry: Registry;
   readonly outbox: Outbox;
-  readonly replies: Calls;
+  readonly calls: Calls;
   readonly onError: (error: unknown) => void;
   readonly #link: Link;
   readonly #settings: PeerSettings;
@@ -76,16 +76,16 @@ export class Endpoint implements LinkListener, Host {
     this.onError = this.events.report;
     this.registry = new Registry(settings, this.onError);
     this.outbox = new Outbox(link, settings.limits, (text) => this.#trace('out', text));
-    this.replies = new Calls(settings, this.outbox, (fault) => this.onFault(fault));
+    this.calls = new Calls(settings, this.outbox, (fault) => this.onFault(fault));
     this.#newRouter();
   }
 
   get streams(): Streams {
-    return (this.#streams ??= new Streams(this.replies, this.outbox, this.#settings));
+    return (this.#streams ??= new Streams(this.calls, this.outbox, this.#settings));
   }
 
   get subscriptions(): Subscriptions {
-    return (this.#subscriptions ??= new Subscriptions(this.replies, this.onError));
+    return (this.#subscriptions ??= new Subscriptions(this.calls, this.onError));
   }
 
   start(peer: unknown): void {
@@ -97,7 +97,7 @@ export class Endpoint implements LinkListener, Host {
   call(draft: Draft, options: RequestOptions, lane: Lane): Promise<unknown> {
     const check = checkedBy(options.result, draft.method);
     const reply = new Promise((resolve, reject) => {
-      if (draft.isRequest) return void this.replies.start(draft, options, lane, resolve, reject);
+      if (draft.isRequest) return void this.calls.start(draft, options, lane, resolve, reject);
       checkOptions(options);
       if (this.notify(draft, lane)) return resolve(undefined);
       reject(new ConnectionClosedError(this.outbox.refusal(lane), false, draft.method));
@@ -117,7 +117,7 @@ export class Endpoint implements LinkListener, Host {
 
   probe(): void {
     try {
-      this.replies.probe();
+      this.calls.probe();
     } catch (error) {
       this.onError(error);
     }
@@ -173,7 +173,7 @@ export class Endpoint implements LinkListener, Host {
     this.outbox.shut(closure);
     this.outbox.dropSession();
     this.#subscriptions?.lapse();
-    this.replies.reset(closure);
+    this.calls.reset(closure);
     this.#retire(router, closure);
   }
 
@@ -181,7 +181,7 @@ export class Endpoint implements LinkListener, Host {
     if (this.state === 'closed') return;
     this.state = 'closed';
     this.outbox.close(closure);
-    this.replies.close(closure);
+    this.calls.close(closure);
     this.#subscriptions?.close(new ConnectionClosedError(closure, true));
     this.#opening?.reject(new ConnectionClosedError(closure));
     this.#owner?.onClosed?.(this);

@@ -160,7 +160,7 @@ export class Peer<in out Remote = Untyped, out Data = unknown> {
   async send(builder: RequestBuilder | BatchBuilder, options = NO_OPTIONS): Promise<unknown> {
     if ('draft' in builder) return this.#endpoint.call(builder.draft(), options, this.#pass.lane);
     demand('addRequest' in builder, 'send() takes a RequestBuilder or a BatchBuilder');
-    return this.#endpoint.replies.batch(builder.entries(), options, this.#pass.lane);
+    return this.#endpoint.calls.batch(builder.entries(), options, this.#pass.lane);
   }
 
   /**

@@ -7,7 +7,7 @@ import type { Members } from './values.js';
 export interface Host {
   readonly peer: unknown;
   /** Absent where nothing is ever called. */
-  readonly replies?: {
+  readonly calls?: {
     expects(id: unknown): boolean;
     receive(response: Members, fault: Fault): void;
   };

@@ -66,7 +66,7 @@ export function isMethodName(value: unknown): value is string {
   return typeof value === 'string' && value.trim() !== '';
 }
 
-export function isErrorObject(value: unknown): value is ErrorObject {
+function isErrorObject(value: unknown): value is ErrorObject {
   return isObject(value) && Number.isInteger(value.code) && typeof value.message === 'string';
 }
 

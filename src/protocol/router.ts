@@ -143,18 +143,18 @@ export class Router {
   #isReply(value: unknown, kind = classifyEnvelope(value)): boolean {
     if (kind !== 'invalid') return kind === 'response';
     // Some servers drop `result` when there is none, which leaves only the id to go by.
-    return isObject(value) && !!this.#host.replies?.expects(value.id);
+    return isObject(value) && !!this.#host.calls?.expects(value.id);
   }
 
   #settle(message: Members, source: Source, index: number): void {
     const { request, response, version } = this.#settings;
-    const { replies } = this.#host;
-    const mayBeRequest = message.method !== undefined && !replies?.expects(message.id);
+    const { calls } = this.#host;
+    const mayBeRequest = message.method !== undefined && !calls?.expects(message.id);
     if (mayBeRequest && request.rejectResponseFields) {
       return this.#host.onFault(checkRequest(message, request, version)!);
     }
     const fault = source.check('response', message, index, response);
-    replies?.receive(message, fault ?? checkResponse(message, response));
+    calls?.receive(message, fault ?? checkResponse(message, response));
   }
 
   #serve(value: unknown, source: Source, index: number, reply: Reply): void {

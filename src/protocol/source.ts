@@ -21,7 +21,8 @@ export class Source {
   readonly value: unknown;
   readonly #text: string;
   readonly #limits: Limits;
-  #duplicates?: Map<number, string>;
+  #duplicates?: Map<number, string> | false;
+  /** The entries again, with each number as the string that spelt it. */
   #spellings?: unknown[];
 
   /** Throws what the codec throws. */
@@ -45,12 +46,9 @@ export class Source {
       return limitFault('maxDepth', this.#limits);
     }
     if (!rules.rejectDuplicateMembers) return undefined;
-    try {
-      this.#duplicates ??= findDuplicates(this.#text);
-    } catch (cause) {
-      // The codec reads more than JSON.
-      return notJson(cause);
-    }
+    // It fails if the codec reads more than JSON.
+    this.#duplicates ??= attempt(() => findDuplicates(this.#text)) ?? false;
+    if (!this.#duplicates) return notJson(undefined);
     const name = this.#duplicates.get(index);
     if (name === undefined) return undefined;
     return broken(side, 'rejectDuplicateMembers', `has ${quote(name)} twice`, ErrorCode.ParseError);
@@ -61,14 +59,17 @@ export class Source {
     const id = plainNumber(pick(message));
     if (Number.isSafeInteger(id)) return `${id as number}`;
     if (typeof id !== 'number') return isId(id) ? JSON.stringify(id) : 'null';
-    try {
-      const quoted = (): string => replaceNumbers(this.#text, (spelling) => `"${spelling}"`);
-      this.#spellings ??= [JSON.parse(quoted())].flat();
-      return pick(this.#spellings[index] as Members) as string;
-    } catch {
-      // The codec reads more than JSON.
-      return JSON.stringify(id);
-    }
+    const quoted = (): unknown => JSON.parse(replaceNumbers(this.#text, (digits) => `"${digits}"`));
+    const twin = (this.#spellings ??= [attempt(quoted)].flat())[index];
+    return isObject(twin) ? (pick(twin) as string) : JSON.stringify(id);
+  }
+}
+
+function attempt<T>(action: () => T): T | undefined {
+  try {
+    return action();
+  } catch {
+    return undefined;
   }
 }
 
@@ -115,12 +116,8 @@ export function plainNumber(value: unknown): unknown {
     typeof value === 'bigint' ||
     (isObject(value) && typeof value.toString === 'function' && value.toString !== {}.toString);
   if (!boxed) return value;
-  try {
-    const number = Number((value as bigint).toString());
-    return Number.isNaN(number) ? value : number;
-  } catch {
-    return value;
-  }
+  const number = attempt(() => Number((value as bigint).toString())) ?? NaN;
+  return Number.isNaN(number) ? value : number;
 }
 
 /** A codec is for params and results: ids and error codes stay plain numbers. */

@@ -7,9 +7,10 @@ import type { Tcp } from './socket.js';
 const FIRST_GROUP = 16;
 const LATER_GROUP = 32;
 
-const host = globalThis as { process?: { nextTick(action: () => void): void } };
+const host = globalThis as { process?: Pick<NodeJS.Process, 'nextTick' | 'on'> };
 
 let active: Coalescer[] = [];
+let watchingExit = false;
 
 function endTick(): void {
   const due = active;
@@ -31,6 +32,9 @@ export class Coalescer {
 
   constructor(tcp: Tcp) {
     this.#tcp = tcp;
+    // `process.exit()` skips the end of the tick.
+    if (!watchingExit) host.process!.on('exit', endTick);
+    watchingExit = true;
   }
 
   /** Call before each message. */

@@ -1,6 +1,7 @@
 /** WebSocket close codes that wirepeer sends or acts on. */
 export const NORMAL = 1000;
 export const GOING_AWAY = 1001;
+export const PROTOCOL_FAULT = 1002;
 /** Never sent: it stands for a connection that ended with no close frame. */
 export const CUT = 1006;
 export const POLICY_VIOLATION = 1008;

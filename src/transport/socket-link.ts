@@ -1,17 +1,10 @@
 import { refusalFor } from '../protocol/errors.js';
-import { limitFault } from '../protocol/limits.js';
 import type { ProtocolSettings } from '../protocol/settings.js';
-import { byteLength, decodeText, exceeds } from '../protocol/text.js';
+import { decodeText, exceeds } from '../protocol/text.js';
 import { demand, isThenable } from '../protocol/values.js';
 import { Coalescer } from './coalescer.js';
-import {
-  BROWSER_OFFSET,
-  type Closure,
-  CUT,
-  type Link,
-  type SocketListener,
-  TOO_LARGE,
-} from './link.js';
+import { closeSocket, closureFor, tooLarge } from './endings.js';
+import { BROWSER_OFFSET, type Closure, CUT, type Link, type SocketListener } from './link.js';
 import {
   CLOSED,
   CONNECTING,
@@ -27,7 +20,6 @@ import { after, type Cancel } from './timers.js';
 const CLOSE_GRACE = 2000;
 /** How many of those periods we wait while there is still data to flush. */
 const FLUSH_PERIODS = 15;
-const MAX_REASON_BYTES = 123;
 
 const EVENTS = ['open', 'message', 'close', 'error'] as const;
 
@@ -136,6 +128,13 @@ export class SocketLink implements Link {
     return this.#gone;
   }
 
+  protected sendClose(code: number, reason: string): void {
+    const connecting = this.#socket.readyState === CONNECTING;
+    closeSocket(this.#socket, code, reason);
+    // A standard socket that never opened may never say that it has closed.
+    if (connecting && !this.#node) this.release();
+  }
+
   /** The socket is gone, or left to itself. */
   protected release(): void {
     this.#listen(false);
@@ -178,9 +177,9 @@ export class SocketLink implements Link {
     this.#received++;
     const { limits, encoder } = this.#settings;
     if (exceeds(data, limits.maxMessageBytes)) {
-      const cause = limitFault('maxMessageBytes', limits);
-      this.send(encoder.error('null', refusalFor(cause)));
-      return this.fail({ code: TOO_LARGE, reason: cause.message, cause });
+      const closure = tooLarge(limits);
+      this.send(encoder.error('null', refusalFor(closure.cause)));
+      return this.fail(closure);
     }
     const text =
       typeof data === 'string' || checked ? (data as string).toString() : decodeText(data);
@@ -193,18 +192,9 @@ export class SocketLink implements Link {
 
   /** Some sockets never follow an error with a close event, so an error is the end. */
   #errored(cause: unknown): void {
-    const { code = '', message = 'The connection failed' } = Object(cause) as Record<
-      string,
-      string
-    >;
-    // Here `ws` refused what it was sent, and has said so in a close frame.
-    if (/^WS_ERR.*LENGTH$/.test(code)) {
-      const cause = limitFault('maxMessageBytes', this.#settings.limits);
-      return this.fail({ code: TOO_LARGE, reason: cause.message, cause });
-    }
-    if (/^WS_ERR/.test(code)) return this.fail({ code: 1002, reason: message, cause });
-    const status = Number(/server response: (\d+)/.exec(message)?.[1]) || undefined;
-    this.cut({ code: CUT, reason: message || code, status, cause });
+    const closure = closureFor(cause, this.#settings.limits);
+    if (closure.code === CUT) this.cut(closure);
+    else this.fail(closure);
   }
 
   #closed(code = CUT, reason = ''): void {
@@ -219,21 +209,6 @@ export class SocketLink implements Link {
     this.#stopWaiting = after(CLOSE_GRACE, () =>
       flushing ? this.#awaitClose(periods - 1) : this.#drop(),
     );
-  }
-
-  protected sendClose(code: number, reason: string): void {
-    const characters = [...reason.slice(0, MAX_REASON_BYTES)];
-    while (byteLength(characters.join('')) > MAX_REASON_BYTES) characters.pop();
-    const connecting = this.#socket.readyState === CONNECTING;
-    for (const candidate of [code, code + BROWSER_OFFSET]) {
-      try {
-        this.#socket.close(candidate, characters.join(''));
-        break;
-      } catch {
-        // Not a code that this socket may send.
-      }
-    }
-    if (connecting && !this.#node) this.release();
   }
 
   #drop(): void {

@@ -134,6 +134,23 @@ describe('timeouts', () => {
     expect((await first).message).toMatch(/"first".*30000 ms/);
   });
 
+  test('timers that each fire a little early do not add up', async () => {
+    vi.useFakeTimers();
+    const exact = setTimeout;
+    vi.spyOn(globalThis, 'setTimeout').mockImplementation(((action: () => void, ms: number) =>
+      exact(action, ms - 1)) as any);
+    const { peer } = scripted({ timeout: 1000 });
+    const waits = [];
+    for (let n = 0; n < 100; n++) {
+      const start = performance.now();
+      waits.push(failure(peer.request('m')).then(() => performance.now() - start));
+      await vi.advanceTimersByTimeAsync(5);
+    }
+    await vi.advanceTimersByTimeAsync(1000);
+    expect(new Set(await Promise.all(waits))).toEqual(new Set([999]));
+    vi.restoreAllMocks();
+  });
+
   test.each(['peer', 'call'])('2^32 on the %s fires on time, and Infinity never', async (where) => {
     vi.useFakeTimers();
     const [long, endless] = [2 ** 32, Infinity].map((timeout) => {

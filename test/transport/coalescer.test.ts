@@ -2,6 +2,7 @@ import { expect, test, vi } from 'vitest';
 import { Peer } from 'wirepeer';
 import { closing } from '../support/cleanup.js';
 import { bare, bareServer } from '../support/peers.js';
+import { run } from '../support/programs.js';
 
 test('a lone message goes at once, and a burst in few writes, each message its own frame', async () => {
   const { url, connections } = await bareServer();
@@ -18,4 +19,14 @@ test('a lone message goes at once, and a burst in few writes, each message its o
 
   const frames = await (await connections.next()).frames.take(100);
   expect(frames.map((text) => JSON.parse(text).params[0])).toEqual([...Array(100).keys()]);
+});
+
+test('what is behind the cork leaves before process.exit', async () => {
+  const { url, connections } = await bareServer();
+  const program = `const peer = require('wirepeer').connect('${url}');
+    peer.ready().then(() => { for (let n = 0; n < 5; n++) peer.notify('n'); process.exit(); });`;
+  await run('node', ['-e', program]);
+  const { closed, frames } = await connections.next();
+  await closed;
+  expect(frames.all).toHaveLength(5);
 });
