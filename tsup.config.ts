@@ -1,4 +1,4 @@
-import { rmSync } from 'node:fs';
+import { existsSync, readFileSync, rmSync, writeFileSync } from 'node:fs';
 import { copyFile } from 'node:fs/promises';
 import { defineConfig, type Options } from 'tsup';
 
@@ -22,6 +22,14 @@ const library: Options = {
 
 // Not `clean`, with which the builds, running side by side, would delete each other's files.
 rmSync('dist', { recursive: true, force: true });
+
+// TypeScript loads Node's types only when told to. The server's declarations must tell it, and the
+// browser's must not. tsup drops the directive, and has no hook that runs after declarations.
+process.once('exit', () => {
+  for (const file of ['dist/server.d.ts', 'dist/server.d.cts'].filter((file) => existsSync(file))) {
+    writeFileSync(file, `/// <reference types="node" />\n${readFileSync(file, 'utf8')}`);
+  }
+});
 
 export default defineConfig([
   { ...library, entry: { ...entry, cli: 'src/cli/main.ts' }, format: 'esm' },

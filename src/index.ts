@@ -2,13 +2,24 @@ import type { Context } from './peer/contract.js';
 import { method as anyMethod, type MethodFactory } from './protocol/method.js';
 
 export { connect, type ConnectOptions } from './client/connect.js';
-export type { Context, Handler, Handlers, Middleware } from './peer/contract.js';
+export type { Batch } from './peer/batch.js';
+export type {
+  Args,
+  Context,
+  Handler,
+  Handlers,
+  Middleware,
+  RemoteMethods,
+  Result,
+} from './peer/contract.js';
 export type { PeerEvents, PeerState } from './peer/endpoint.js';
 export { ConnectionClosedError, TimeoutError } from './peer/errors.js';
 export type { PeerOptions, RequestOptions } from './peer/options.js';
 export { Peer } from './peer/peer.js';
 export { BatchBuilder, RequestBuilder } from './protocol/builders.js';
 export { ErrorCode, ProtocolError, RpcError } from './protocol/errors.js';
+export type { Params } from './protocol/messages.js';
+export type { Schema } from './protocol/schema.js';
 export { socketPair } from './transport/socket-pair.js';
 export type { Socket } from './transport/socket.js';
 

@@ -1,14 +1,21 @@
-import { ConnectionClosedError } from '../peer/errors.js';
+import { once } from 'node:events';
+import { ConnectionClosedError, TimeoutError } from '../peer/errors.js';
 import type { Peer } from '../peer/peer.js';
 import type { Params } from '../protocol/messages.js';
-import { NORMAL } from '../transport/link.js';
+import { MIB } from '../protocol/limits.js';
+import { NORMAL, OVERLOADED } from '../transport/link.js';
+import { within } from '../transport/timers.js';
 import { exactJson } from './exact-json.js';
 import { discover, printSignatures } from './signatures.js';
 import { printLine, printResult, remark } from './terminal.js';
 
+/** Notifications have no flow control, so this is how far a pipe's reader may fall behind. */
+const MAX_UNREAD = 64 * MIB;
+
 export interface Call {
   method: string;
   params: Params | undefined;
+  timeout: number;
   signal: AbortSignal;
 }
 
@@ -36,20 +43,31 @@ export const commands: Record<'call' | 'notify' | 'stream' | 'listen' | 'describ
     printResult(await peer.request(method, params, { signal }));
   },
 
-  async notify(peer, { method, params }) {
+  async notify(peer, { method, params, timeout }) {
     await peer.ready();
     peer.notify(method, params);
-    await peer.drain();
+    let sent = false;
+    await within(
+      timeout,
+      peer.drain().then(() => (sent = true)),
+    );
+    if (!sent) throw new TimeoutError(method, timeout);
   },
 
   async stream(peer, { method, params, signal }) {
     await peer.ready();
-    for await (const item of peer.stream(method, params, { signal })) await printLine(item);
+    for await (const item of peer.stream(method, params, { signal })) {
+      if (!printLine(item)) await once(process.stdout, 'drain', { signal });
+    }
   },
 
   async listen(peer, { method, params, signal }) {
     const mishap = mishapOf(peer);
-    onEveryNotification(peer, printLine);
+    onEveryNotification(peer, (notification) => {
+      printLine(notification);
+      if (process.stdout.writableLength > MAX_UNREAD)
+        void peer.close(OVERLOADED, 'The output is not being read');
+    });
     await peer.ready();
     if (method)
       remark(`${method}: ${exactJson.stringify(await peer.request(method, params, { signal }))}`);

@@ -24,7 +24,10 @@ export function explain(error: unknown): { line: string; exitCode: number } {
   let line = toError(error).message;
   if (error instanceof RpcError) {
     const data = error.data === undefined ? '' : ` ${exactJson.stringify(error.data)}`;
-    line = `Error ${error.code}: ${line}${data}`;
+    const advice = line
+      .replace(/with stream\(\)$/, 'with wirepeer stream')
+      .replace(/with request\(\)$/, 'with wirepeer call');
+    line = `Error ${error.code}: ${advice}${data}`;
   } else if (error instanceof ProtocolError && error.rule.startsWith('require')) {
     line = line.replace(/see validation.*\)/, 'see --protocol-version)');
   }

@@ -1,7 +1,11 @@
 #!/usr/bin/env node
 import { createRequire } from 'node:module';
+import { WebSocket } from 'ws';
 import { connect } from '../client/connect.js';
+import { Deferred } from '../peer/deferred.js';
+import { RpcError } from '../protocol/errors.js';
 import { ignore } from '../protocol/values.js';
+import { within } from '../transport/timers.js';
 import { HELP, type Invocation, parseInvocation } from './arguments.js';
 import { commands } from './commands.js';
 import { exactJson } from './exact-json.js';
@@ -11,6 +15,8 @@ import { shell } from './shell.js';
 import { complain } from './terminal.js';
 
 const CONNECT_TIMEOUT = 10_000;
+/** How long, in ms, the server has to answer our close. */
+const GOODBYE = 1000;
 
 /** Aborted with the exit code, by Ctrl-C or by a reader that has gone. */
 const stop = new AbortController();
@@ -19,15 +25,17 @@ async function run({
   command,
   url,
   method,
-  params,
+  params: source,
   headers,
   timeout,
   version,
 }: Invocation): Promise<void> {
-  const call = { method, params: await readParams(params), signal: stop.signal };
-  if (version === '1.0' && call.params && !Array.isArray(call.params)) {
+  const params = await readParams(source);
+  if (version === '1.0' && params && !Array.isArray(params)) {
     throw new UsageError('JSON-RPC 1.0 takes only an array as PARAMS');
   }
+  const lasting = command === 'listen' || command === 'shell';
+  let drop = ignore;
   const peer = connect(url, {
     headers,
     timeout,
@@ -35,14 +43,36 @@ async function run({
     codec: exactJson,
     reconnect: false,
     connectTimeout: Math.min(timeout, CONNECT_TIMEOUT),
+    // A busy server may answer no probe, and --timeout alone says how long a reply may take.
+    heartbeat: lasting || command === 'stream' ? {} : false,
+    WebSocket: class extends WebSocket {
+      constructor(...args: [string]) {
+        super(...args);
+        drop = () => this.terminate();
+      }
+    },
   });
   process.once('SIGINT', () => stop.abort(INTERRUPTED));
   // Later than the call's own listener, so that its cancel is written first.
   stop.signal.addEventListener('abort', () => queueMicrotask(() => void peer.close()));
+
+  const unusable = new Deferred();
+  peer.on('protocolError', (fault) => {
+    const error = fault.cause instanceof RpcError ? fault.cause : fault;
+    // With one call out, an answer that names none, or cannot be read, is the answer to it.
+    if (lasting) complain(explain(error).line);
+    else if (error !== fault || fault.rule === 'json' || fault.rule === 'requireIdMember')
+      unusable.reject(error);
+  });
   try {
-    await (command === 'shell' ? shell : commands[command])(peer, call);
+    const perform = command === 'shell' ? shell : commands[command];
+    await Promise.race([
+      perform(peer, { method, params, timeout, signal: stop.signal }),
+      unusable.promise,
+    ]);
   } finally {
-    await peer.close();
+    await within(GOODBYE, peer.close());
+    drop();
   }
 }
 

@@ -1,4 +1,5 @@
 import { readFile } from 'node:fs/promises';
+import { Transform } from 'node:stream';
 import { buffer } from 'node:stream/consumers';
 import { toError } from '../protocol/errors.js';
 import type { Params } from '../protocol/messages.js';
@@ -33,15 +34,27 @@ function parse(text: string, source: string): Params {
   return params as Params;
 }
 
-/** JSON begins with an ASCII character, so a zero byte beside it gives UTF-16 away without a mark. */
+/** The text begins with an ASCII character, so a zero byte gives UTF-16 away without a mark. */
+function encodingOf([first, second]: Uint8Array): string {
+  if (first === 0xff || second === 0) return 'utf-16le';
+  return first === 0xfe || first === 0 ? 'utf-16be' : 'utf-8';
+}
+
 function decode(bytes: Uint8Array, source: string): string {
-  const [first, second] = bytes;
-  let encoding = 'utf-8';
-  if (first === 0xff || second === 0) encoding = 'utf-16le';
-  else if (first === 0xfe || first === 0) encoding = 'utf-16be';
   try {
-    return new TextDecoder(encoding, { fatal: true }).decode(bytes);
+    return new TextDecoder(encodingOf(bytes), { fatal: true }).decode(bytes);
   } catch {
     throw new UsageError(`${source} is neither UTF-8 nor UTF-16. Save it as UTF-8`);
   }
+}
+
+/** Decodes a piped script as it comes. */
+export function scriptDecoder(): Transform {
+  let decoder: TextDecoder | undefined;
+  return new Transform({
+    transform(chunk: Buffer, _, done) {
+      decoder ??= new TextDecoder(encodingOf(chunk));
+      done(null, decoder.decode(chunk, { stream: true }));
+    },
+  });
 }

@@ -1,11 +1,11 @@
 import { clearLine, createInterface, cursorTo } from 'node:readline';
 import { ConnectionClosedError } from '../peer/errors.js';
 import type { Peer } from '../peer/peer.js';
-import { type Command, commands, mishapOf, onEveryNotification } from './commands.js';
+import { type Call, type Command, commands, mishapOf, onEveryNotification } from './commands.js';
 import { exactJson } from './exact-json.js';
 import { explain, UsageError } from './failures.js';
 import { HISTORY_SIZE, loadHistory, remember } from './history.js';
-import { readParams } from './params.js';
+import { readParams, scriptDecoder } from './params.js';
 import { discover, type Signature } from './signatures.js';
 import { complain, escaped, remark } from './terminal.js';
 
@@ -24,7 +24,7 @@ const DOT_COMMANDS = ['.notify', '.stream', '.describe', '.help', '.exit'];
 const DISCOVERY_TIMEOUT = 2000;
 
 /** A prompt. Without a terminal it runs the lines of its input, and exits as the last failure did. */
-export const shell: Command = async (peer, { signal }) => {
+export const shell: Command = async (peer, { signal, timeout }) => {
   const terminal = !!(process.stdin.isTTY && process.stderr.isTTY);
   const mishap = mishapOf(peer);
   let running: AbortController | undefined;
@@ -38,7 +38,7 @@ export const shell: Command = async (peer, { signal }) => {
   const signatures = await discover(peer, signal, DISCOVERY_TIMEOUT).catch(() => []);
 
   const prompt = createInterface({
-    input: process.stdin,
+    input: terminal ? process.stdin : process.stdin.pipe(scriptDecoder()),
     output: terminal ? process.stderr : undefined,
     terminal,
     history: terminal ? loadHistory() : [],
@@ -46,7 +46,10 @@ export const shell: Command = async (peer, { signal }) => {
     completer: (line: string) => complete(line, signatures),
   });
   reprompt = () => prompt.prompt(true);
-  prompt.on('close', () => (reprompt = () => {}));
+  prompt.on('close', () => {
+    reprompt = () => {};
+    process.stdin.destroy();
+  });
   prompt.on('SIGINT', () => {
     if (running) running.abort(new Error('Cancelled'));
     else if (!prompt.line) prompt.close();
@@ -63,7 +66,7 @@ export const shell: Command = async (peer, { signal }) => {
     if (line && terminal) remember(line);
     running = new AbortController();
     try {
-      if (line) await execute(peer, line, signatures, running.signal);
+      if (line) await execute(peer, line, signatures, { timeout, signal: running.signal });
     } catch (error) {
       if (error instanceof ConnectionClosedError || signal.aborted) throw error;
       const failure = explain(error);
@@ -82,11 +85,11 @@ async function execute(
   peer: Peer,
   line: string,
   signatures: Signature[],
-  signal: AbortSignal,
+  limits: Pick<Call, 'timeout' | 'signal'>,
 ): Promise<void> {
   const [, dot, method = '', text] = /^(?:\.(\S*)\s*)?(\S+)?\s*(.+)?$/s.exec(line)!;
   if (dot === 'help') return HELP.forEach(remark);
-  if (dot === 'describe') return commands.describe(peer, { method, params: undefined, signal });
+  if (dot === 'describe') return commands.describe(peer, { method, params: undefined, ...limits });
   if ((dot !== undefined && dot !== 'notify' && dot !== 'stream') || !method || text === '-') {
     throw new UsageError('That is not a command. Type .help for help');
   }
@@ -94,7 +97,7 @@ async function execute(
   await commands[dot ?? (isStream ? 'stream' : 'call')](peer, {
     method,
     params: await readParams(text),
-    signal,
+    ...limits,
   });
 }
 

@@ -100,8 +100,13 @@ class Reader {
     if (values.length > 0) return values.map((value) => exactJson.stringify(value)).join(' | ');
     if (choices.length > 0) return choices.map(inner).join(' | ');
     if (Array.isArray(schema.allOf)) return schema.allOf.map(inner).join(' & ');
-    if (Array.isArray(items)) return `[${items.map(inner).join(', ')}]`;
-    if (type === 'array') return `${inner(items).replace(/^[^{].* [|&] .*/, '($&)')}[]`;
+    if (Array.isArray(items))
+      return `[${items.map(inner).join(', ')}${isObject(schema.additionalItems) ? ', …' : ''}]`;
+    if (type === 'array') {
+      const item = this.#resolve(items);
+      const parts = listOf(item.enum ?? item.anyOf ?? item.oneOf ?? item.allOf ?? item.type);
+      return parts.length > 1 ? `(${inner(items)})[]` : `${inner(items)}[]`;
+    }
     if (!isObject(properties)) return [type].flat().map(textOf).join(' | ') || 'unknown';
     const members = Object.entries(properties).map(
       ([name, member]) => `${name}${listOf(required).includes(name) ? '' : '?'}: ${inner(member)}`,

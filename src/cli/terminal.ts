@@ -1,6 +1,5 @@
 // All output goes through here, so that nothing from a server can steer the terminal.
 
-import { once } from 'node:events';
 import { exactJson } from './exact-json.js';
 
 /** Control characters, and the marks that reorder or break a line. */
@@ -37,9 +36,9 @@ export function printResult(value: unknown): void {
   process.stdout.write(`${render(value, process.stdout.isTTY ? 2 : 0)}\n`);
 }
 
-/** Resolves when the reader is ready for more. */
-export async function printLine(value: unknown): Promise<void> {
-  if (!process.stdout.write(`${render(value, 0)}\n`)) await once(process.stdout, 'drain');
+/** Returns whether the reader is ready for more. */
+export function printLine(value: unknown): boolean {
+  return process.stdout.write(`${render(value, 0)}\n`);
 }
 
 export function remark(text: string): void {

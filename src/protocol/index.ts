@@ -6,6 +6,7 @@ export type { Codec } from './encoder.js';
 export { ErrorCode, ProtocolError, RpcError } from './errors.js';
 export type { Limits } from './limits.js';
 export {
+  type CallMessage,
   type ErrorObject,
   type ErrorResponse,
   errorResponse,

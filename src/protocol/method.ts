@@ -72,7 +72,10 @@ export type MethodFactory<Base extends CallContext> = <
 >(
   spec: MethodSpec<P, R, N>,
   handler: (params: Received<P, N>, context: Context) => Return,
-) => (params: Accepted<P, N>, context: Context) => Awaitable<Sent<R, Awaited<Return>>>;
+) => (
+  params: Accepted<P, N>,
+  context: Context,
+) => Sent<R, Awaited<Return>> | PromiseLike<Sent<R, Awaited<Return>>>;
 
 /** What `method` was given, kept on the handler that it made. */
 interface Origin {

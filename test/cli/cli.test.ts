@@ -102,7 +102,7 @@ test.each<[number, string, string[], Buffer?]>([
     'Error 4001: No\\u001b[2J\\u0007\\u009b\\u202e\\u000a {"short":5}',
     ['call', 'URL', 'refuse'],
   ],
-  [1, 'is a stream', ['call', 'URL', 'count', '{"to":1}']],
+  [1, 'is a stream: call it with wirepeer stream', ['call', 'URL', 'count', '{"to":1}']],
   [2, 'No command', []],
   [2, 'no command toString', ['toString']],
   [2, 'needs a METHOD', ['call', 'URL']],
@@ -243,4 +243,50 @@ describe('shell', () => {
       expect(readFileSync(history, 'utf8')).toBe('echo ["from last time"]\naddUp [40, 2]\nwait\n');
     },
   );
+});
+
+test('listen keeps every line for a slow reader', async () => {
+  const { url, joins } = await demo();
+  const { child, done } = start('listen', url);
+  child.stdout.pause();
+  const peer = await joins.next();
+  for (let n = 0; n < 30_000; n++) peer.notify('n', [n]);
+  await peer.close();
+  child.stdout.resume();
+  const { code, stdout, stderr } = await done;
+  expect([code, stdout.split('\n').length, stderr]).toEqual([0, 30_001, '']);
+});
+
+test.each([
+  [
+    '{"jsonrpc":"2.0","id":null,"error":{"code":-32600,"message":"Invalid"}}',
+    'Error -32600: Invalid',
+  ],
+  ['<html>', 'not valid JSON'],
+  ['{"id":1,"result":1}', 'see --protocol-version'],
+])('the answer %s fails the call at once', async (answer, text) => {
+  const { url, connections } = await bareServer();
+  const done = cli(['call', url, 'm']);
+  const { frames, send } = await connections.next();
+  await frames.next().then(() => send(answer));
+  expect(await done).toMatchObject({
+    code: 1,
+    stderr: expect.stringMatching(`^wirepeer: .*${text}.*\n$`),
+  });
+});
+
+test('notify gives up on a server that does not read', async () => {
+  const { url, connections } = await bareServer();
+  const done = cli(
+    ['notify', url, 'm', '-', '-t', '1000'],
+    JSON.stringify(['x'.repeat(30_000_000)]),
+  );
+  (await connections.next()).socket.pause();
+  expect((await done).code).toBe(3);
+});
+
+test('the shell reads a UTF-16 script, and leaves at .exit though its input stays open', async () => {
+  const { child, done } = start('shell', (await demo()).url);
+  child.stdin.write(Buffer.from('\ufeffecho ["é"]\r\n.exit\r\n', 'utf16le'));
+  expect(await done).toEqual(success('["é"]\n'));
 });

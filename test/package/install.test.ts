@@ -1,4 +1,4 @@
-import { cpSync, mkdirSync, writeFileSync } from 'node:fs';
+import { cpSync, mkdirSync, symlinkSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { pathToFileURL } from 'node:url';
 import { describe, expect, test } from 'vitest';
@@ -52,6 +52,38 @@ describe('the package', { timeout: 300_000 }, () => {
       console.log(new (require('wirepeer').RpcError)(1, '') instanceof RpcError))`;
     expect(await run('node', ['-e', across], { cwd: folder })).toBe('true\n');
   });
+
+  test.each(['mts', 'cts'])(
+    'a strict project can export what it infers, from .%s',
+    async (extension) => {
+      const cwd = await installInto(scratch(), await pack());
+      for (const name of ['zod', '@types'])
+        symlinkSync(join(root, 'node_modules', name), join(cwd, 'node_modules', name));
+      writeFileSync(
+        join(cwd, `api.${extension}`),
+        `import { connect, method } from 'wirepeer';
+      import { parseRequest } from 'wirepeer/protocol';
+      import { serve } from 'wirepeer/server';
+      import { z } from 'zod';
+      export const methods = {
+        hi: method({ params: z.object({ n: z.string() }), positional: ['n'] }, ({ n }) => n),
+        ticks: method({ result: z.number() }, async function* () { yield 1; }),
+      };
+      export const peer = connect<typeof methods>('ws://127.0.0.1');
+      export const { remote } = peer;
+      export const batch = peer.batch().request('hi', ['a']);
+      export const plain = connect('ws://127.0.0.1').remote;
+      export const parsed = parseRequest('');
+      export const parts = serve({ port: 0, methods }).then((s) => [s, s.peer(''), s.room('')] as const);`,
+      );
+      const flags = '--strict --declaration --emitDeclarationOnly --module node16 --target es2022';
+      expect(
+        await run(join(root, 'node_modules/.bin/tsc'), [...flags.split(' '), `api.${extension}`], {
+          cwd,
+        }),
+      ).toBe('');
+    },
+  );
 
   test('installs from a git URL', async () => {
     // The working tree as it is now, committed or not.

@@ -110,3 +110,28 @@ test('is off by default, and passes through middleware', async () => {
     message: 'rpc.discover',
   });
 });
+
+test('types that all refer to each other give a document of bounded size', async () => {
+  const types: z.ZodType[] = Array.from({ length: 20 }, () =>
+    z.object(
+      Object.fromEntries(
+        Array.from({ length: 20 }, (_, n) => [`to${n}`, z.lazy(() => types[n]!).optional()]),
+      ),
+    ),
+  );
+  const params = z.tuple([z.object({ a: z.any().default({ $ref: '#/x' }) })], z.number());
+  const { url } = await server({
+    discover,
+    methods: { m: method({ params, result: types[0] }, () => ({})) },
+  });
+  const document: any = await client(url).request('rpc.discover');
+  expect([validateOpenRPCDocument(document), JSON.stringify(document).length < 200_000]).toEqual([
+    true,
+    true,
+  ]);
+  expect(document.methods[0].result.schema.properties).toHaveProperty('to19');
+  expect(document.methods[0]['x-params']).toMatchObject({
+    items: [{ properties: { a: { default: { $ref: '#/x' } } } }],
+    additionalItems: { type: 'number' },
+  });
+});
