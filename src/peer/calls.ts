@@ -175,6 +175,7 @@ export class Calls {
 
   close(closure: Closure): void {
     for (const call of this.#pending.values()) this.#lose(call, closure);
+    this.#deadlines.stop();
   }
 
   /** Gives the draft its id, unless it has one. `taken` holds the ids of its batch. */
@@ -222,7 +223,7 @@ export class Calls {
     if (!this.#pending.delete(call.id, call)) return false;
     if ('left' in call.parcel && --call.parcel.left === 0) this.#batches!.delete(call.parcel);
     call.stopWatching?.();
-    if (this.#pending.size === 0) this.#deadlines.stop();
+    if (this.#pending.size === 0) this.#deadlines.idle();
     return true;
   }
 
@@ -245,6 +246,8 @@ export class Calls {
 
   #lose(call: Pending | undefined, closure: Closure): void {
     if (!call || !this.#remove(call)) return;
+    // The peer may be closed, and then must hold no timer at all.
+    if (this.#pending.size === 0) this.#deadlines.stop();
     call.reject(new ConnectionClosedError(closure, call.parcel.sent, call.method));
   }
 

@@ -52,10 +52,13 @@ export function prune(text: string, depth: number): string {
   let kept = '';
   let copied = 0;
   let level = 0;
-  scan(text, (first, start, end) => {
-    if (opens(first) && ++level === depth) kept += text.slice(copied, end);
-    if (closes(first) && level-- === depth) copied = start;
-  });
+  // Every long message passes here, so it does without `scan` and a call for each token.
+  for (let at = 0; at < text.length; at++) {
+    const char = text[at]!;
+    if (char === '"') at = endOfString(text, at) - 1;
+    else if (opens(char) && ++level === depth) kept += text.slice(copied, at + 1);
+    else if (closes(char) && level-- === depth) copied = at;
+  }
   return level < depth ? kept + text.slice(copied) : kept;
 }
 

@@ -6,6 +6,9 @@ import type { Tcp } from './socket.js';
  */
 const FIRST_GROUP = 16;
 const LATER_GROUP = 32;
+/** Past this many sockets in a tick no reader is kept waiting on its own, so fewer writes win. */
+const FAN_OUT = 4;
+const FAN_OUT_GROUP = 64;
 
 const host = globalThis as { process?: Pick<NodeJS.Process, 'nextTick' | 'on'> };
 
@@ -44,7 +47,7 @@ export class Coalescer {
       // Most likely it is alone, and goes at once. After a burst, more will follow.
       if (!this.#inBurst) return;
     }
-    if (this.#held === this.#group) {
+    if (this.#held >= (active.length > FAN_OUT ? FAN_OUT_GROUP : this.#group)) {
       this.#group = LATER_GROUP;
       this.flush();
     }
