@@ -16,7 +16,7 @@ const count = (value) => value?.toLocaleString('en-US') ?? '';
 export const table = (head, rows) =>
   [head, head.map(() => '---'), ...rows].map((cells) => `| ${cells.join(' | ')} |`).join('\n');
 
-export function tables({ loads, heap, machine, rounds }) {
+export function tables({ loads, heap, machine, rounds, coresAwake }) {
   const ran = (keys) => keys.filter((key) => loads[key]);
   const names = [
     ...new Set([
@@ -29,7 +29,7 @@ export function tables({ loads, heap, machine, rounds }) {
   const titles = (keys) => keys.map((key) => LOADS[key].title);
   const latency = (figures) => (figures ? `${figures.p50} / ${figures.p99}` : '');
   return {
-    machine: `Measured on ${machine}, in ${rounds} rounds.`,
+    machine: `Measured on ${machine}, in ${rounds} rounds${coresAwake ? ', with the cores kept awake' : ''}.`,
     ratios: table(
       ['Load', 'Per second', 'Against', 'Ratio', 'Middle half', 'Target'],
       ran(Object.keys(LOADS)).map((key) => {

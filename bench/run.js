@@ -1,36 +1,54 @@
-// Usage: node run.js [--rounds N] [--loads a,b] [--only name,name]
+// Usage: node run.js [--rounds N] [--loads a,b] [--only name,name] [--let-cores-sleep]
 // A full run rewrites results.json, and the tables and chart in docs/.
 
-import { fork } from 'node:child_process';
+import { fork, spawn } from 'node:child_process';
 import { randomInt } from 'node:crypto';
 import { once } from 'node:events';
 import { writeFileSync } from 'node:fs';
-import { cpus, totalmem } from 'node:os';
+import { availableParallelism, cpus, totalmem } from 'node:os';
 import { parseArgs } from 'node:util';
 import { contenders, rivals } from './contenders.js';
 import { publish, tables } from './report.js';
 
-const TURN_MS = 250;
-const WARM_UP_ROUNDS = 4;
+const TURN_MS = 150;
+const WARM_UP_ROUNDS = 6;
 const IDLE_CONNECTIONS = 2000;
 
 const { values: flags } = parseArgs({
-  options: { rounds: { type: 'string' }, loads: { type: 'string' }, only: { type: 'string' } },
+  options: {
+    rounds: { type: 'string' },
+    loads: { type: 'string' },
+    only: { type: 'string' },
+    'let-cores-sleep': { type: 'boolean' },
+  },
 });
-const rounds = Number(flags.rounds ?? 21);
+const rounds = Number(flags.rounds ?? 41);
 const names = flags.only?.split(/,(?! )/) ?? Object.keys(contenders);
 const wanted = (load) => flags.loads?.split(',').includes(load) ?? true;
 
+/**
+ * Gives each core a loop that runs only when nothing else would. A virtual core that goes idle is
+ * handed to another guest, and the wait to get it back is then most of what is measured.
+ */
+function keepCoresAwake() {
+  const loop = `while (process.ppid === ${process.pid}) for (let n = 0; n < 1e8; n++);`;
+  for (let core = 0; core < availableParallelism(); core++) {
+    const child = spawn('chrt', ['--idle', '0', process.execPath, '-e', loop], { stdio: 'ignore' });
+    child.on('error', () => (results.coresAwake = false)).unref();
+    process.on('exit', () => child.kill());
+  }
+}
+
 async function start(name) {
-  const spawn = (file, ...args) =>
+  const launch = (file, ...args) =>
     fork(new URL(file, import.meta.url), [name, ...args], { execArgv: ['--expose-gc'] }).on(
       'exit',
       (_, signal) => signal === 'SIGTERM' || process.exit(1),
     );
   const answer = async (child) => (await once(child, 'message'))[0];
   const ask = (child, message) => (child.send(message), answer(child));
-  const server = spawn('server.js');
-  const client = spawn('client.js', await answer(server));
+  const server = launch('server.js');
+  const client = launch('client.js', await answer(server));
   await answer(client);
   return {
     name,
@@ -79,9 +97,12 @@ function summarize(runs, subject, others) {
 const results = {
   machine: `${cpus().length} cores of ${cpus()[0].model}, ${Math.round(totalmem() / 2 ** 30)} GiB, ${process.platform}, Node ${process.versions.node}`,
   rounds,
+  coresAwake: !flags['let-cores-sleep'],
   loads: {},
   heap: {},
 };
+
+if (results.coresAwake) keepCoresAwake();
 
 const pairs = [];
 for (const name of names) pairs.push(await start(name));

@@ -12,6 +12,8 @@ function heap() {
 const many = (count, make) => Array.from({ length: count }, (_, n) => make(n));
 
 /** Each reaches its peak while the handlers are held. */
+const records = (size) => many(size / 20, (n) => ({ n, a: [1] }));
+
 const cases = {
   'Calls in flight': [
     1000,
@@ -25,14 +27,7 @@ const cases = {
         .send(),
   ],
   'Open streams': [1000, (peer, size) => Promise.all(many(size, () => peer.stream('held').next()))],
-  'Bytes in a message': [
-    1e6,
-    (peer, size) =>
-      peer.request(
-        'hold',
-        many(size / 20, (n) => ({ n, a: [1] })),
-      ),
-  ],
+  'Bytes in a message': [1e6, (peer, size) => peer.request('hold', records(size))],
 };
 
 async function once(work, size, weigh) {
@@ -50,6 +45,8 @@ async function once(work, size, weigh) {
     },
   });
   const peer = new Peer(right);
+  // The last run's garbage is held until its promises have settled.
+  await new Promise(setImmediate);
   const before = heap();
   const start = performance.now();
   const done = work(peer, size);
@@ -69,16 +66,33 @@ async function median(work, size, weigh) {
   return samples.sort((a, b) => a - b)[7];
 }
 
+const growth = (small, big) =>
+  `${small.toFixed(1)} → ${big.toFixed(1)} (${(big / small).toFixed(1)}×)`;
+
 const rows = [];
 for (const [title, [size, work]] of Object.entries(cases)) {
   await median(work, size * 10, false);
   const pair = async (weigh, scale) => {
     const [small, big] = [await median(work, size, weigh), await median(work, size * 10, weigh)];
-    return `${(small / scale).toFixed(2)} → ${(big / scale).toFixed(2)} (${(big / small).toFixed(1)}×)`;
+    return growth(small / scale, big / scale);
   };
   const sizes = [size, size * 10].map((n) => n.toLocaleString('en-US')).join(' → ');
   rows.push([title, sizes, await pair(false, 1), await pair(true, 1e6)]);
 }
+
+// V8's own share of the last row: the same data, written and parsed twice.
+const viaJson = (value) => JSON.parse(JSON.stringify(value));
+const [small, big] = [1e6, 1e7].map((size) => {
+  const times = many(15, () => {
+    heap();
+    const start = performance.now();
+    viaJson(viaJson(records(size)));
+    return performance.now() - start;
+  });
+  return times.sort((a, b) => a - b)[7];
+});
+rows.push(['The same bytes through `JSON` alone', rows.at(-1)[1], growth(small, big), '']);
+
 const scaling = table(['Work', 'Size', 'Time, ms', 'Heap of both ends, MB'], rows);
 console.log(scaling);
 fillIn({ scaling });
