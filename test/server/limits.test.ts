@@ -208,6 +208,7 @@ describe('under load', { timeout: 180_000 }, () => {
     }
     // The first crowd has the code compiled, and Node's pool of HTTP parsers filled.
     const before = await heapAfter(10_000);
-    expect((await heapAfter(10_000)) - before).toBeLessThan(200_000);
+    // Those still move by 200 kB between crowds. One table entry left for each peer would be more.
+    expect((await heapAfter(10_000)) - before).toBeLessThan(10_000 * 75);
   });
 });
