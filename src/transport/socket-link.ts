@@ -4,9 +4,17 @@ import { decodeText, exceeds } from '../protocol/text.js';
 import { demand, isThenable } from '../protocol/values.js';
 import { Coalescer } from './coalescer.js';
 import { closeSocket, closureFor, tooLarge } from './endings.js';
-import { BROWSER_OFFSET, type Closure, CUT, type Link, type SocketListener } from './link.js';
+import {
+  BROWSER_OFFSET,
+  type Closure,
+  CUT,
+  type Link,
+  NORMAL,
+  type SocketListener,
+} from './link.js';
 import {
   CLOSED,
+  CLOSING,
   CONNECTING,
   isNodeSocket,
   type NodeSocket,
@@ -201,6 +209,8 @@ export class SocketLink implements Link {
     const listener = this.#listener;
     this.#listener = undefined;
     this.release();
+    // A Worker's socket leaves it to us to answer the close frame.
+    if (this.#socket.readyState === CLOSING) closeSocket(this.#socket, NORMAL, '');
     listener?.onClose({ code, reason });
   }
 

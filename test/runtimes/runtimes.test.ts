@@ -86,7 +86,11 @@ test('a Worker, with new Peer on a WebSocketPair', async () => {
     cf: false,
   });
   atEnd(() => worker.dispose());
-  await expectTwoWayCalls((await worker.ready).href);
+  const { href } = await worker.ready;
+  await expectTwoWayCalls(href);
+  const { socket, closed } = await bare(href);
+  socket.close(1000);
+  expect((await closed).code).toBe(1000);
 });
 
 describe.skipIf(!chromiumPath)('the Vite and React example', () => {
