@@ -10,6 +10,7 @@ const bundle = await build({
   bundle: true,
   format: 'esm',
   write: false,
+  logLevel: 'error',
 });
 
 const assets = new Map<string, [type: string, body: Uint8Array]>([
