@@ -9,6 +9,7 @@ const layers = [
   'otel',
   'server/node',
   'server/core',
+  'server/topics',
   'server/cluster',
   'lite',
   'client',

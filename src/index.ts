@@ -1,5 +1,5 @@
-import { method as anyMethod } from './protocol/schema/method.js';
 import type { PeerMethodFactory } from './peer/contract.js';
+import { method as anyMethod } from './protocol/schema/method.js';
 
 export type { ConnectOptions } from './client/client.js';
 export { connect } from './client/connect.js';
@@ -27,6 +27,7 @@ export { ErrorCode, ProtocolError, RpcError } from './protocol/errors.js';
 export type { Params } from './protocol/messages.js';
 export type { MethodBuilder } from './protocol/schema/method.js';
 export type { Schema } from './protocol/schema/standard-schema.js';
+export { tracked, type Tracked } from './protocol/tracked.js';
 export { socketPair } from './transport/socket-pair.js';
 export type { Socket } from './transport/websocket/socket.js';
 

@@ -2,7 +2,7 @@ import { isObject } from '../util/guards.js';
 import type { ErrorObject } from './messages.js';
 import type { RequestRules, ResponseRules } from './validation-options.js';
 
-/** The specification's five codes, and the three others that wirepeer sends. */
+/** The specification's five codes, and the four others that wirepeer sends. */
 export const ErrorCode = {
   ParseError: -32700,
   InvalidRequest: -32600,
@@ -12,6 +12,8 @@ export const ErrorCode = {
   /** The server is shutting down. Also stands in when a reply's error has no integer code. */
   ServerError: -32000,
   LimitExceeded: -32005,
+  /** Items after a stream's cursor may be gone, so it cannot go on without a gap. */
+  CursorExpired: -32010,
   RequestCancelled: -32800,
 } as const;
 

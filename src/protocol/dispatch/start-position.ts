@@ -1,0 +1,44 @@
+// A source that is read "from now", such as a topic, has a position before it has an item. The
+// stream's reader needs that, or a cut before the first item would lose what came meanwhile. It
+// cannot be yielded, since the handler's own loop would then see it, so it is passed on here.
+
+/** The sending end of a stream, as a source sees it. */
+export interface PositionListener {
+  /** The cursor that the stream was opened with. */
+  readonly cursor: string | undefined;
+  onPosition(cursor: string): void;
+}
+
+const bySignal = new WeakMap<AbortSignal, PositionListener>();
+
+/** The stream whose iterator's `next` is on the stack. */
+let pulling: PositionListener | undefined;
+
+/** Lets a source find `stream` by its `context.signal`, even after the handler has awaited. */
+export function linkSignal(signal: AbortSignal, stream: PositionListener): void {
+  bySignal.set(signal, stream);
+}
+
+/** Calls `iterator.next()`, and lets a source that is read meanwhile find `stream`. */
+export function pullFor<T>(stream: PositionListener, iterator: { next(): T }): T {
+  const outer = pulling;
+  pulling = stream;
+  try {
+    return iterator.next();
+  } finally {
+    pulling = outer;
+  }
+}
+
+/**
+ * For a source's first `next()`, before it awaits. Finds the stream whose own cursor was given as
+ * `after`. A source that was given no `after` at all is only a tool of the handler, whose cursors
+ * are of another kind.
+ */
+export function findPositionListener(options: {
+  after?: string | undefined;
+  signal?: AbortSignal | undefined;
+}): PositionListener | undefined {
+  const stream = (options.signal && bySignal.get(options.signal)) ?? pulling;
+  return 'after' in options && stream?.cursor === options.after ? stream : undefined;
+}
