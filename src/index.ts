@@ -13,6 +13,7 @@ export type {
   Middleware,
   RemoteMethods,
   Result,
+  Stream,
 } from './peer/contract.js';
 export type { PeerEvents, PeerState } from './core/events.js';
 export { ConnectionClosedError, TimeoutError } from './core/errors.js';

@@ -1,4 +1,4 @@
-import { type Extension, findHook } from '../core/extension.js';
+import { type Extension, findHook, type StatefulExtension } from '../core/extension.js';
 import { PeerCore } from '../core/peer-core.js';
 import type { Untyped } from '../peer/contract.js';
 import { peerFor } from '../peer/handle.js';
@@ -61,7 +61,7 @@ export function createClient<P extends object>(
   const base = peerSettings(options, extensions, { ...DEFAULT_LIMITS, maxMessageBytes: 100 * MIB });
   const { schedule: heartbeat, ping } = clientHeartbeat(options.heartbeat, base.encoder);
   const keepAliveInterval = Math.min(base.keepAliveInterval, heartbeat?.period ?? Infinity);
-  const settings = { ...base, keepAliveInterval };
+  const settings = { ...base, keepAliveInterval, keepsRequests: resume };
   const hasFreshCredentials = [url, options.headers, options.protocols].some(
     (option) => typeof option === 'function',
   );
@@ -83,6 +83,9 @@ export function createClient<P extends object>(
     report: (error) => core.onError(error),
   });
   const core: PeerCore = new PeerCore(transport, settings, options.data);
+  // Resume's state must hear of a server's shutdown, and no call of the user's would make it.
+  const resumeExtension = extensions.find((extension) => extension.createClientSession);
+  if (resume) core.stateOf(resumeExtension as StatefulExtension<object>);
   const peer = peerFor(Class, core);
   core.start(peer);
   return peer;

@@ -96,8 +96,8 @@ export class ReconnectingTransport implements Transport {
     this.#dial();
   }
 
-  send(frame: Frame): void {
-    this.#session?.record(frame);
+  send(frame: Frame, tag?: object): void {
+    this.#session?.record(frame, tag);
     this.#socket!.send(frame);
   }
 
@@ -243,7 +243,10 @@ export class ReconnectingTransport implements Transport {
     const session = this.#session;
     // `onOpen` does not run after a resume, so a session in which it did not finish is given up.
     const keepsSession =
-      session?.isResumable && isAbnormalClose(closeInfo) && this.#phase !== 'initializing';
+      session?.isResumable &&
+      !session.isFinished &&
+      isAbnormalClose(closeInfo) &&
+      this.#phase !== 'initializing';
     let retry: Retry | undefined;
     try {
       retry = backoff.next(closeInfo);
@@ -261,8 +264,7 @@ export class ReconnectingTransport implements Transport {
   }
 
   #loseSession(closeInfo: CloseInfo): void {
-    this.#session?.end();
-    this.#listener.onSessionLost(closeInfo);
+    this.#listener.onSessionLost(closeInfo, this.#session?.end());
   }
 
   /** A method, so that TypeScript does not narrow it: any call into user code may close the peer. */

@@ -8,7 +8,10 @@ import type {
   SessionStore,
   SessionStoreSettings,
 } from '../transport/session.js';
+import type { TaggedFrame } from '../transport/transport.js';
+import type { PeerState } from './events.js';
 import type { CallSender } from './outbound/call-sender.js';
+import type { OutboundCall } from './outbound/outbound-call.js';
 import type { PendingRequests } from './outbound/pending-requests.js';
 import type { SendQueue } from './outbound/send-queue.js';
 import type { PeerSettings } from './settings.js';
@@ -25,6 +28,7 @@ export interface Extension extends ProtocolExtension {
     encoder: Encoder,
     listener: ClientSessionListener,
   ) => ClientSession;
+
   /** Lets a server's sessions outlive their sockets. */
   readonly createSessionStore?: (settings: SessionStoreSettings) => SessionStore;
 }
@@ -39,7 +43,9 @@ export interface ExtensionState {
   /** A fresh connection is about to open: `onOpen` has finished, and queued calls follow. */
   onSessionStart?(): void;
   /** The other end has forgotten us. Pending requests are rejected next. */
-  onSessionLost?(): void;
+  onSessionLost?(undelivered: readonly TaggedFrame[]): void;
+  /** A closing server has refused `call`. Returns whether it stays pending, to be sent again. */
+  onShutdownRefusal?(call: OutboundCall): boolean;
   onClose?(closeInfo: CloseInfo): void;
   /** Gets each notification's params in wire order, whatever middleware does. */
   onNotification?(params: unknown, size: number): void;
@@ -53,6 +59,7 @@ export interface ExtensionState {
 
 /** What an extension may use of the peer that it belongs to. */
 export interface ExtensionHost {
+  readonly state: PeerState;
   readonly settings: PeerSettings;
   readonly sender: CallSender;
   readonly requests: PendingRequests;

@@ -5,10 +5,9 @@ import type { DispatchHooks } from '../protocol/dispatch/hooks.js';
 import type { Reply } from '../protocol/dispatch/inbound-call.js';
 import { InboundDispatcher } from '../protocol/dispatch/inbound-dispatcher.js';
 import { ProtocolError, type RpcError } from '../protocol/errors.js';
-import type { ErrorObject } from '../protocol/messages.js';
 import { type OutboundMessage, withAttributes } from '../protocol/outbound-message.js';
 import { CLOSE_TRY_AGAIN_LATER, type CloseInfo } from '../transport/close-codes.js';
-import type { Transport, TransportListener } from '../transport/transport.js';
+import type { TaggedFrame, Transport, TransportListener } from '../transport/transport.js';
 import { ROUND_TRIP_TIMEOUT } from '../transport/websocket/delivery-probe.js';
 import { Deferred, promiseTry } from '../util/promise.js';
 import { microtask } from '../util/turns.js';
@@ -85,7 +84,7 @@ export class PeerCore implements TransportListener, DispatchHooks, ExtensionHost
     this.registry = new HandlerRegistry(settings, this.onError);
     this.sendQueue = new SendQueue(transport, settings, (frame) => this.#onWrite(frame));
     this.requests = new PendingRequests(settings, this.sendQueue, this);
-    this.sender = new CallSender(settings.encoder, this.requests, this.sendQueue);
+    this.sender = new CallSender(settings, this.requests, this.sendQueue);
     this.#replaceDispatcher();
   }
 
@@ -94,8 +93,8 @@ export class PeerCore implements TransportListener, DispatchHooks, ExtensionHost
   }
 
   /** That of the current session. Its notifications may still be waiting after the peer has closed. */
-  get scheduler(): CallScheduler {
-    return this.#dispatcher.scheduler;
+  get dispatcher(): InboundDispatcher {
+    return this.#dispatcher;
   }
 
   /** An extension's state for this peer, which is made on first use. */
@@ -191,14 +190,6 @@ export class PeerCore implements TransportListener, DispatchHooks, ExtensionHost
     return Promise.reject(new ConnectionClosedError(this.sendQueue.closeInfo!));
   }
 
-  /** Answers new requests with `refusal`. Resolves when the running handlers have finished. */
-  async stopAccepting(refusal: ErrorObject): Promise<void> {
-    const dispatcher = this.#dispatcher;
-    dispatcher.refusal = refusal;
-    await dispatcher.scheduler.whenNoneWaiting();
-    await dispatcher.runner.idle();
-  }
-
   close(code: number, reason: string): Promise<void> {
     // When it is we who close, the calls that still wait are not wanted.
     this.#dispatcher.scheduler.clear();
@@ -241,14 +232,14 @@ export class PeerCore implements TransportListener, DispatchHooks, ExtensionHost
     this.events.emit('reconnecting', { ...retry, cause: new ConnectionClosedError(closeInfo) });
   }
 
-  onSessionLost(closeInfo: CloseInfo): void {
+  onSessionLost(closeInfo: CloseInfo, undelivered: TaggedFrame[] = []): void {
     const dispatcher = this.#dispatcher;
     this.state = 'reconnecting';
     this.#replaceDispatcher();
     this.#backPressure?.stop();
     this.#endOnOpenScope('expired');
     this.sendQueue.onSessionLost(closeInfo);
-    for (const state of this.#states()) state.onSessionLost?.();
+    for (const state of this.#states()) state.onSessionLost?.(undelivered);
     this.requests.onSessionLost(closeInfo);
     this.#abortHandlers(dispatcher, closeInfo);
   }
@@ -278,6 +269,10 @@ export class PeerCore implements TransportListener, DispatchHooks, ExtensionHost
 
   onErrorWithoutId(error: RpcError): boolean {
     return [...this.#states()].some((state) => state.onErrorWithoutId?.(error));
+  }
+
+  onShutdownRefusal(call: OutboundCall): boolean {
+    return [...this.#states()].some((state) => state.onShutdownRefusal?.(call));
   }
 
   onViolation(violation: ProtocolError): void {
@@ -315,7 +310,7 @@ export class PeerCore implements TransportListener, DispatchHooks, ExtensionHost
 
   #getBackPressure(): BackPressure {
     return (this.#backPressure ??= new BackPressure(this.#transport, this.settings, {
-      scheduler: () => this.scheduler,
+      scheduler: () => this.#dispatcher.scheduler,
       onStuck: () => [...this.#states()].forEach((state) => state.onStuck?.()),
       expectsInput: () =>
         this.requests.size > 0 || [...this.#states()].some((state) => state.expectsInput),

@@ -7,6 +7,8 @@ export interface PeerSettings extends ProtocolSettings {
   readonly interceptors: readonly Interceptor[];
   /** Whether to send `$/cancelRequest`. */
   readonly cancel: boolean;
+  /** Whether a request keeps its text while it is pending, so that it can be sent again. */
+  readonly keepsRequests?: boolean;
   /** The longest time, in ms, between keepalives to a sender that is being slowed. */
   readonly keepAliveInterval: number;
   readonly generateId: (() => string | number) | undefined;

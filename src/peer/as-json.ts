@@ -1,5 +1,7 @@
 // These types follow the rules of `JSON.stringify`.
 
+import type { Untracked } from '../protocol/tracked.js';
+
 /** What JSON leaves out of an object, and writes as `null` anywhere else. */
 // eslint-disable-next-line @typescript-eslint/no-unsafe-function-type
 type Unwritten = undefined | void | symbol | Function;
@@ -78,7 +80,7 @@ type Merged<T> = { [K in keyof T]: T[K] } & {};
 type JsonResult<T> = unknown extends T
   ? unknown
   : T extends AsyncIterable<infer Item>
-    ? AsyncIterable<Json<Item>>
+    ? AsyncIterable<Json<Untracked<Item>>>
     : Json<T>;
 
 /** A method of an `AsJson` contract. `Handlers` reads what was declared. It exists only as a type. */

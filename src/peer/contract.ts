@@ -7,6 +7,7 @@ import type { Params } from '../protocol/messages.js';
 import type { MethodGroup } from '../protocol/method-table.js';
 import type { MethodBuilder, MethodFactory } from '../protocol/schema/method.js';
 import type { OutputOf, Schema } from '../protocol/schema/standard-schema.js';
+import type { Untracked } from '../protocol/tracked.js';
 import type { Returnable } from '../util/promise.js';
 import type { Json, JsonMethod } from './as-json.js';
 import type { Peer } from './peer.js';
@@ -124,7 +125,15 @@ export type Result<Api, M, S = undefined> = S extends Schema
   ? OutputOf<S>
   : ReturnOf<Member<Api, M>>;
 
-export type Item<Api, M> = Result<Api, M> extends AsyncIterable<infer Value> ? Value : unknown;
+export type Item<Api, M> =
+  Result<Api, M> extends AsyncIterable<infer Value> ? Untracked<Value> : unknown;
+
+/** What `peer.stream` returns. */
+export interface Stream<Value> extends AsyncIterableIterator<Value> {
+  /** In a tracked stream, the position of the last item that was read, or where it began. */
+  // It is always there. It is optional so that a mock of `stream` can be a plain generator.
+  readonly cursor?: string | undefined;
+}
 
 type ProbedName = 'then' | 'toJSON';
 

@@ -19,7 +19,16 @@ import type { Socket } from '../transport/websocket/socket.js';
 import { warnOfUnknownOptions } from '../util/unknown-options.js';
 import { BasePeer } from './base-peer.js';
 import type { Batch } from './batch.js';
-import type { Args, CallName, Item, Result, StreamName, Untyped, WrongName } from './contract.js';
+import type {
+  Args,
+  CallName,
+  Item,
+  Result,
+  Stream,
+  StreamName,
+  Untyped,
+  WrongName,
+} from './contract.js';
 import { coreOf, scopeOf } from './handle.js';
 import type { PeerOptions } from './options.js';
 
@@ -80,21 +89,21 @@ export class Peer<
 
   /**
    * Reads the items of a handler that returns an async iterable. The stream starts at once, and
-   * runs no further ahead of the reader than its window.
+   * runs no further ahead of the reader than its window. If its items are `tracked`, it outlives its connection.
    *
    * @example for await (const n of peer.stream('count', { to: 3 })) console.log(n);
    */
   stream<M extends StreamName<Remote> | WrongName>(
     method: M & string,
     ...args: Args<Remote, M, [options?: StreamOptions]>
-  ): AsyncIterableIterator<Item<Remote, M>>;
+  ): Stream<Item<Remote, M>>;
   stream(
     method: string,
     params?: unknown,
     options?: StreamOptions,
   ): AsyncIterableIterator<unknown> {
     options ??= NO_OPTIONS;
-    warnOfUnknownOptions('stream()', options, ['signal', 'window', 'attributes']);
+    warnOfUnknownOptions('stream()', options, ['signal', 'window', 'cursor', 'attributes']);
     return coreOf(this).stateOf(streamsExtension).read(method, params, options, scopeOf(this));
   }
 

@@ -4,7 +4,7 @@
 import type { Encoder } from '../protocol/codec/encoder.js';
 import type { Frame } from '../util/utf8.js';
 import type { CloseInfo } from './close-codes.js';
-import type { SocketListener, SocketTransport, Transport } from './transport.js';
+import type { SocketListener, SocketTransport, TaggedFrame, Transport } from './transport.js';
 
 /** A client's side of a session. It sits between the socket and the peer. */
 export interface ClientSession {
@@ -17,13 +17,15 @@ export interface ClientSession {
   /** Takes a socket that has just opened. Unless that is lost first, `onHandshake` follows. */
   startHandshake(socket: SocketTransport): void;
   /** Takes each frame that the peer sends, before it is written. */
-  record(frame: Frame): void;
+  record(frame: Frame, tag?: object): void;
   /** Takes each frame from the socket. */
   receive(frame: Frame): void;
   /** The socket was lost, and the session is kept for the next one. */
   suspend(): void;
-  /** Gives the session up. */
-  end(): void;
+  /** Whether the server has said that it is closing, and will read no more. */
+  readonly isFinished: boolean;
+  /** Gives the session up. Returns the tagged frames that are known not to have arrived. */
+  end(): TaggedFrame[];
 }
 
 export interface ClientSessionListener {

@@ -7,8 +7,11 @@ export interface Transport {
   attach(listener: TransportListener): void;
   /** Turns `false` when the socket begins to close, which is before `onClose` runs. */
   readonly writable: boolean;
-  /** Call it only while `writable`. It never throws: a failed write ends the connection. */
-  send(frame: Frame): void;
+  /**
+   * Call it only while `writable`. It never throws: a failed write ends the connection. A frame with
+   * a `tag` is handed back with it, if its session ends and it is known not to have arrived.
+   */
+  send(frame: Frame, tag?: object): void;
   /** Bytes that `send` has taken and that have not left yet. */
   readonly buffered: number;
   /** Writes now what would otherwise be written at the end of the tick. */
@@ -67,6 +70,8 @@ export interface ActivityCounters {
   writing: number;
 }
 
+export type TaggedFrame = [frame: Frame, tag: object];
+
 /** The events of one socket. */
 export interface SocketListener {
   onOpen(resumed: boolean): void;
@@ -82,5 +87,5 @@ export interface TransportListener extends SocketListener {
   /** The socket is gone and another is expected. Nothing is lost unless `onSessionLost` runs. */
   onDisconnect(closeInfo: CloseInfo, retry?: { attempt: number; delay: number }): void;
   /** The other end has forgotten us: what was in flight is lost, and the next open is fresh. */
-  onSessionLost(closeInfo: CloseInfo): void;
+  onSessionLost(closeInfo: CloseInfo, undelivered?: TaggedFrame[]): void;
 }

@@ -10,7 +10,7 @@ interface PendingRead<T> {
 
 /** Callbacks that tell the producer what the consumer does. */
 export interface AsyncQueueHooks {
-  /** Called each time the consumer takes an item, until the queue has ended. */
+  /** Called each time the consumer takes an item. */
   onTake?(): void;
   /** Called if the consumer stops before the queue has ended, as `break` in `for await` does. */
   onReturn(): void;
@@ -103,7 +103,7 @@ export class AsyncQueue<T = unknown> {
   #take(): T {
     const { value, bytes } = this.#items.shift()!;
     this.bytes -= bytes;
-    if (!this.#ending) this.#hooks.onTake?.();
+    this.#hooks.onTake?.();
     return value;
   }
 

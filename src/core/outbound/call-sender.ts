@@ -2,6 +2,7 @@ import type { Encoder } from '../../protocol/codec/encoder.js';
 import { assert } from '../../util/assert.js';
 import type { Frame } from '../../util/utf8.js';
 import { assertCallOptions } from '../call-options.js';
+import type { PeerSettings } from '../settings.js';
 import type { OutboundFrame } from './offline-queue.js';
 import type { OutboundCall } from './outbound-call.js';
 import type { PendingRequests } from './pending-requests.js';
@@ -19,9 +20,12 @@ export class CallSender {
   readonly #encoder: Encoder;
   readonly #requests: PendingRequests;
   readonly #sendQueue: SendQueue;
+  readonly #keepsRequests: boolean;
+  #lastOrder = 0;
 
-  constructor(encoder: Encoder, requests: PendingRequests, sendQueue: SendQueue) {
-    this.#encoder = encoder;
+  constructor(settings: PeerSettings, requests: PendingRequests, sendQueue: SendQueue) {
+    this.#encoder = settings.encoder;
+    this.#keepsRequests = settings.keepsRequests ?? false;
     this.#requests = requests;
     this.#sendQueue = sendQueue;
   }
@@ -54,14 +58,17 @@ export class CallSender {
     this.#sendQueue.send(data, delivery);
   }
 
-  #encode({ message, options }: OutboundCall, chosenIds?: Set<unknown>): Frame {
+  #encode(call: OutboundCall, chosenIds?: Set<unknown>): Frame {
+    const { message, options } = call;
     assertCallOptions(options);
     if (message.isRequest) this.#requests.assignId(message, options.id, chosenIds);
-    return this.#encoder.call(message);
+    if (!this.#keepsRequests) return this.#encoder.call(message);
+    call.order = ++this.#lastOrder;
+    return (call.data = this.#encoder.call(message));
   }
 
   #sendFrame(data: Frame, calls: OutboundCall[], { delivery }: SendScope): boolean {
-    const frame: OutboundFrame = { delivery, sent: false };
+    const frame: OutboundFrame = { delivery, sent: false, isFollowed: true };
     for (const call of calls) {
       call.frame = frame;
       if (call.message.isRequest) this.#requests.add(call);

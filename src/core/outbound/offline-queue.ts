@@ -6,6 +6,16 @@ import type { Delivery } from './send-scope.js';
 export interface OutboundFrame {
   readonly delivery: Delivery;
   sent: boolean;
+  /** Set on the frame of a request or a batch, which is not shared with any other. */
+  readonly isFollowed?: boolean;
+  /** Set if its sender gave up on it after it was written. */
+  cancelled?: boolean;
+}
+
+/** A frame that has been written, and that may have to be written again. */
+export interface SentFrame {
+  readonly data: Frame;
+  readonly frame: OutboundFrame;
 }
 
 /** One frame that its sender follows, or a run of frames that nobody does. */
@@ -39,6 +49,14 @@ export class OfflineQueue {
     segment.bytes += bytes;
     this.bytes[delivery] += bytes;
     this.#openRun = followed ? undefined : key;
+  }
+
+  /** Puts frames ahead of all the others. */
+  putBack(frames: readonly SentFrame[]): void {
+    const later = [...this.#segments];
+    this.#segments.clear();
+    for (const { data, frame } of frames) this.push(data, byteLength(data), frame.delivery, frame);
+    for (const [key, segment] of later) this.#segments.set(key, segment);
   }
 
   remove(key: OutboundFrame): void {

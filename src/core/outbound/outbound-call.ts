@@ -2,6 +2,7 @@ import type { Id } from '../../protocol/messages.js';
 import type { OutboundMessage } from '../../protocol/outbound-message.js';
 import { ignore } from '../../util/promise.js';
 import type { Cancel } from '../../util/timers.js';
+import type { Frame } from '../../util/utf8.js';
 import { type CallOptions, NO_OPTIONS } from '../call-options.js';
 import type { OutboundFrame } from './offline-queue.js';
 
@@ -9,6 +10,10 @@ import type { OutboundFrame } from './offline-queue.js';
 export class OutboundCall {
   /** The frame that carries it, which the entries of a batch share. Set when it is sent. */
   frame!: OutboundFrame;
+  /** Its own text, while it may be sent again. Only a client with resume keeps it. */
+  data: Frame | undefined;
+  /** Its place among the peer's requests, where `data` is kept. */
+  order = 0;
   /** How long it may take, in ms, and when that is over by `performance.now()`. */
   timeout = Infinity;
   deadline = Infinity;

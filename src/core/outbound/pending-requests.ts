@@ -3,6 +3,7 @@ import { assertId, type Id } from '../../protocol/messages.js';
 import type { OutboundMessage } from '../../protocol/outbound-message.js';
 import { excerpt, markRefusal, toRpcError, withRemoteError } from '../../protocol/remote-errors.js';
 import { CANCEL } from '../../protocol/reserved-methods.js';
+import { isShutdownRefusal } from '../../protocol/shutdown-refusal.js';
 import type { CloseInfo } from '../../transport/close-codes.js';
 import { abortReason, onAbort } from '../../util/abort.js';
 import { assert } from '../../util/assert.js';
@@ -24,6 +25,8 @@ export interface PendingRequestsHooks {
   onViolation(violation: ProtocolError): void;
   /** Returns whether the error was passed to the requests that it must be about. */
   onErrorWithoutId(error: RpcError): boolean;
+  /** Returns whether the request stays pending, to be sent again. */
+  onShutdownRefusal(call: OutboundCall): boolean;
 }
 
 /** The table of our own requests. It gives each an id, and settles each exactly once. */
@@ -50,6 +53,11 @@ export class PendingRequests {
 
   get size(): number {
     return this.#pending.size;
+  }
+
+  /** In no particular order. */
+  get calls(): OutboundCall[] {
+    return this.#pending.values();
   }
 
   get maxResponses(): number {
@@ -98,6 +106,7 @@ export class PendingRequests {
     if (isCancelled && this.#cancelledIds?.delete(id)) return true;
     const call = this.#findSent(id);
     if (!call) return this.#receiveUnmatched(response, violation);
+    if (error && isShutdownRefusal(error) && this.#hooks.onShutdownRefusal(call)) return true;
     this.#remove(call);
     call.answered = true;
     violation &&= withRemoteError(violation, error);
@@ -118,6 +127,7 @@ export class PendingRequests {
     if (!this.#remove(call)) return;
     call.reject(reason);
     if (!call.frame.sent) return this.#sendQueue.withdraw(call.frame);
+    call.frame.cancelled = true;
     this.ignoreReply(call);
     if (!this.#settings.cancel) return;
     this.#sendQueue.sendControl(CANCEL, JSON.stringify({ id: call.message.id }));

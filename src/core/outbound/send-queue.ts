@@ -9,16 +9,20 @@ import { byteLength, type Frame } from '../../util/utf8.js';
 import { ConnectionClosedError } from '../errors.js';
 import type { PeerSettings } from '../settings.js';
 import { DrainPoller } from './drain-poller.js';
-import { OfflineQueue, type OutboundFrame } from './offline-queue.js';
+import { OfflineQueue, type OutboundFrame, type SentFrame } from './offline-queue.js';
 import type { Delivery } from './send-scope.js';
 
 /**
  * - `paused`: there is no connection, and everything is queued.
  * - `initializing`: the `onOpen` hook is running, and only `thisConnection` frames are written.
  * - `open`: everything is written.
+ * - `holding`: the server is shutting down, and again only `thisConnection` frames are written.
  * - `closed`: everything is refused.
  */
-type QueueState = 'paused' | 'initializing' | 'open' | 'closed';
+type QueueState = 'paused' | 'initializing' | 'open' | 'holding' | 'closed';
+
+/** Stands for the frames that nobody follows, which are notifications. */
+const UNFOLLOWED: OutboundFrame = { delivery: 'anyConnection', sent: true };
 
 /** Passes a peer's frames to its transport, and queues them in order while it cannot. */
 export class SendQueue {
@@ -44,7 +48,7 @@ export class SendQueue {
 
   /** Returns whether the frame was written or queued. If not, `refusal` says why. */
   send(data: Frame, delivery: Delivery, frame?: OutboundFrame): boolean {
-    if (this.#canWrite(delivery)) return this.#checkBuffer() && this.#write(data, frame);
+    if (this.#canWrite(delivery)) return this.#checkBuffer() && this.#write(data, delivery, frame);
     if (this.#state === 'closed' || delivery === 'expired') return false;
 
     const queue = (this.#queue ??= new OfflineQueue());
@@ -90,12 +94,22 @@ export class SendQueue {
     this.#queue?.flush(
       state === 'initializing' ? 'thisConnection' : undefined,
       () => isUp() && this.#checkBuffer(),
-      (data, frame) => this.#write(data, frame),
+      (data, frame) => this.#write(data, frame.delivery, frame),
     );
     if (!isUp()) return false;
     this.#state = state;
     this.#drainPoller?.poll();
     return true;
+  }
+
+  /** Queues ordinary calls from now on, until `unpause`. */
+  hold(): void {
+    if (this.#state === 'open') this.#state = 'holding';
+  }
+
+  /** Queues frames that were written and did not run, ahead of the rest. */
+  putBack(frames: readonly SentFrame[]): void {
+    if (frames.length > 0) (this.#queue ??= new OfflineQueue()).putBack(frames);
   }
 
   pause(closeInfo: CloseInfo): void {
@@ -135,7 +149,8 @@ export class SendQueue {
     const allowed =
       this.#state === 'open'
         ? delivery !== 'expired'
-        : this.#state === 'initializing' && delivery === 'thisConnection';
+        : (this.#state === 'initializing' || this.#state === 'holding') &&
+          delivery === 'thisConnection';
     return allowed && this.#transport.writable;
   }
 
@@ -157,9 +172,9 @@ export class SendQueue {
     return true;
   }
 
-  #write(data: Frame, frame?: OutboundFrame): boolean {
+  #write(data: Frame, delivery: Delivery, frame?: OutboundFrame): boolean {
     if (frame) frame.sent = true;
-    this.#transport.send(data);
+    this.#transport.send(data, delivery === 'anyConnection' ? (frame ?? UNFOLLOWED) : undefined);
     // A failed write may have closed the peer.
     if (this.#state === 'closed') return false;
     this.#onWrite(data);

@@ -2,7 +2,7 @@ import type { Extension } from '../../core/extension.js';
 import type { Encoder } from '../../protocol/codec/encoder.js';
 import { CLOSE_ABNORMAL, CLOSE_INTERNAL_ERROR } from '../../transport/close-codes.js';
 import type { ClientSession, ClientSessionListener } from '../../transport/session.js';
-import type { SocketTransport } from '../../transport/transport.js';
+import type { SocketTransport, TaggedFrame } from '../../transport/transport.js';
 import { Queue } from '../../util/queue.js';
 import { type Cancel, startTimer } from '../../util/timers.js';
 import type { Frame } from '../../util/utf8.js';
@@ -12,6 +12,7 @@ import {
   parseResumeResponse,
   type ResumeResponse,
 } from './handshake.js';
+import { HeldCalls } from './held-calls.js';
 import { ReplayBuffer } from './replay-buffer.js';
 
 /** How long, in ms, before a server that ignores `rpc.resume` is taken for one without resume. */
@@ -21,6 +22,7 @@ const NOT_RESUMED = 'The session could not be resumed';
 
 /** The client's half of resume, which `connect` adds to the extensions. */
 export const clientResumeExtension: Extension = {
+  createState: (host) => new HeldCalls(host),
   createClientSession: (encoder, listener) => new ResumableClientSession(encoder, listener),
 };
 
@@ -28,7 +30,14 @@ export const clientResumeExtension: Extension = {
 class ResumableClientSession implements ClientSession {
   readonly #encoder: Encoder;
   readonly #listener: ClientSessionListener;
-  #session?: { response: ResumeResponse; buffer: ReplayBuffer } | undefined;
+  /** `tags` has one entry for each of the buffer's frames. */
+  #session?:
+    | {
+        response: ResumeResponse;
+        buffer: ReplayBuffer<Queue<Frame>>;
+        tags: Queue<object | undefined>;
+      }
+    | undefined;
   #socket?: SocketTransport | undefined;
   /** Set while the server has not answered. The peer may send meanwhile, once the grace is over. */
   #handshake?: { framesSentSince: number; stopGrace: Cancel } | undefined;
@@ -41,6 +50,10 @@ class ResumableClientSession implements ClientSession {
 
   get isResumable(): boolean {
     return this.#session !== undefined;
+  }
+
+  get isFinished(): boolean {
+    return !!this.#session?.buffer.isFinished;
   }
 
   get backlog(): number {
@@ -64,9 +77,11 @@ class ResumableClientSession implements ClientSession {
     socket.send(encodeResumeRequest(this.#encoder, params));
   }
 
-  record(frame: Frame): void {
-    if (this.#handshake) this.#handshake.framesSentSince++;
-    else this.#session?.buffer.record(frame);
+  record(frame: Frame, tag?: object): void {
+    if (this.#handshake) return void this.#handshake.framesSentSince++;
+    this.#session?.buffer.record(frame);
+    this.#session?.tags.push(tag);
+    this.#trimTags();
   }
 
   receive(frame: Frame): void {
@@ -85,9 +100,21 @@ class ResumableClientSession implements ClientSession {
     );
   }
 
-  end(): void {
+  end(): TaggedFrame[] {
+    this.#trimTags();
+    const session = this.#session;
+    const frames = session?.buffer.isFinished ? [...session.buffer.frames] : [];
     this.#dropSocket();
     this.#dropSession();
+    return frames.flatMap((frame): TaggedFrame[] => {
+      const tag = session!.tags.shift();
+      return tag ? [[frame, tag]] : [];
+    });
+  }
+
+  #trimTags(): void {
+    const session = this.#session;
+    while (session && session.tags.size > session.buffer.frames.size) session.tags.shift();
   }
 
   #receiveDuringHandshake(frame: Frame, framesSent: number): void {
@@ -116,7 +143,7 @@ class ResumableClientSession implements ClientSession {
         sendAck,
         framesSent,
       );
-      this.#session = { response, buffer };
+      this.#session = { response, buffer, tags: new Queue() };
     }
     this.#listener.onHandshake(false);
   }

@@ -24,6 +24,8 @@ export class ReplayBuffer<Frames extends FrameQueue = FrameQueue> {
   readonly frames: Frames;
   /** The size of `frames`. */
   bytes = 0;
+  /** Set by the other end's last ack. After it, `frames` are exactly those that will never arrive. */
+  isFinished = false;
   readonly #ackBytes: number;
   readonly #encoder: Encoder;
   readonly #sendAck: (ack: string) => void;
@@ -66,7 +68,8 @@ export class ReplayBuffer<Frames extends FrameQueue = FrameQueue> {
   receive(frame: Frame): boolean {
     const control = parseIfContains(frame, `"${ACK}"`);
     if (control?.method === ACK) {
-      this.acknowledge((control.params as unknown[] | undefined)?.[0]);
+      const [count, isLast] = Array.isArray(control.params) ? (control.params as unknown[]) : [];
+      this.isFinished = this.acknowledge(count) && isLast === true;
       return false;
     }
     this.received++;
@@ -93,6 +96,11 @@ export class ReplayBuffer<Frames extends FrameQueue = FrameQueue> {
     this.#stopAckTimer?.();
     this.#stopAckTimer = undefined;
     this.#unackedInbound = 0;
+  }
+
+  /** Tells the other end that we will read no more, so that it may send the rest to another server. */
+  sendLastAck(): void {
+    this.#sendAck(this.#encoder.control(ACK, `[${this.received},true]`));
   }
 
   #ackNow(): void {

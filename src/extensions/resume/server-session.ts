@@ -1,6 +1,11 @@
 import { nanoid } from 'nanoid';
 import { ErrorCode } from '../../protocol/errors.js';
-import { CLOSE_ABNORMAL, type CloseInfo, isAbnormalClose } from '../../transport/close-codes.js';
+import {
+  CLOSE_ABNORMAL,
+  CLOSE_GOING_AWAY,
+  type CloseInfo,
+  isAbnormalClose,
+} from '../../transport/close-codes.js';
 import { keepAliveMessage } from '../../transport/heartbeat.js';
 import type { SessionStoreSettings } from '../../transport/session.js';
 import type {
@@ -108,6 +113,7 @@ export class ServerSession implements Transport, SocketListener {
   }
 
   close(code: number, reason: string): Promise<void> {
+    if (code === CLOSE_GOING_AWAY && this.writable) this.#resumable?.buffer.sendLastAck();
     this.#forget();
     return this.#socket?.close(code, reason) ?? Promise.resolve();
   }

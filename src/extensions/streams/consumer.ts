@@ -1,14 +1,22 @@
+import { ConnectionClosedError } from '../../core/errors.js';
 import type { ExtensionHost } from '../../core/extension.js';
 import { OutboundCall } from '../../core/outbound/outbound-call.js';
 import type { SendScope } from '../../core/outbound/send-scope.js';
-import { ProtocolError, RpcError, type Violation } from '../../protocol/errors.js';
+import type { ControlMessage } from '../../protocol/dispatch/extension.js';
+import { ProtocolError, RpcError } from '../../protocol/errors.js';
 import { overLimit } from '../../protocol/limits.js';
 import { createRequest, withAttributes } from '../../protocol/outbound-message.js';
 import { STREAM, STREAM_CREDIT } from '../../protocol/reserved-methods.js';
+import { isShutdownRefusal } from '../../protocol/shutdown-refusal.js';
+import { assertCursor, isCursor } from '../../protocol/tracked.js';
+import { BROWSER_CODE_OFFSET, CLOSE_MESSAGE_TOO_BIG } from '../../transport/close-codes.js';
+import { abortReason, onAbort } from '../../util/abort.js';
 import { assert } from '../../util/assert.js';
 import { AsyncQueue, type AsyncQueueHooks } from '../../util/async-queue.js';
 import { quote } from '../../util/errors.js';
-import { isPositiveInteger, type JsonObject } from '../../util/guards.js';
+import { isPositiveInteger } from '../../util/guards.js';
+import type { Cancel } from '../../util/timers.js';
+import { StreamCursors } from './cursors.js';
 import { ReceiveWindow, type WindowGrowth } from './receive-window.js';
 
 export interface StreamOptions {
@@ -16,19 +24,35 @@ export interface StreamOptions {
   signal?: AbortSignal;
   /** How many items the producer may send ahead of the reader. By default it starts at 64, and grows. */
   window?: number;
+  /** Reads a tracked stream from after this position, which an earlier `stream.cursor` gave. */
+  cursor?: string | undefined;
   /** Non-standard top-level members for the message. A handler has them as `context.attributes`. */
   attributes?: Record<string, unknown>;
 }
 
-/** The reading end of one stream. It queues the items, and sends credit as they are read. */
+/** What all the consumers of one peer share. */
+export interface ConsumerHost extends WindowGrowth {
+  readonly host: ExtensionHost;
+  /** The open streams, by the JSON of their request's id. Each adds and removes itself. */
+  readonly consumers: Map<string, StreamConsumer>;
+  /** The tracked streams that a closing server has ended. They wait for the next connection. */
+  readonly suspended: Set<StreamConsumer>;
+}
+
+/**
+ * The reading end of one stream. It queues the items, and sends credit as they are read. A tracked
+ * stream is a series of requests, one on each connection, which all fill the same queue.
+ */
 export class StreamConsumer implements AsyncQueueHooks {
   /** What the user iterates over. Every failure comes out of it, even a bad option. */
   readonly items: AsyncQueue;
+  readonly cursors: StreamCursors;
+  readonly #shared: ConsumerHost;
   readonly #host: ExtensionHost;
-  /** The peer's open streams, by the JSON of their request's id. This one adds and removes itself. */
-  readonly #open: Map<string, StreamConsumer>;
   readonly #method: string;
-  readonly #signal: AbortSignal | undefined;
+  readonly #params: unknown;
+  readonly #options: StreamOptions;
+  readonly #scope: SendScope;
   readonly #window: ReceiveWindow;
   #call!: OutboundCall;
   #id = '';
@@ -36,53 +60,82 @@ export class StreamConsumer implements AsyncQueueHooks {
   #started = false;
   /** How many items the producer may still send. */
   #credit: number;
+  /** Credit that waits for the present request's first item, before which it could be lost. */
+  #unsentCredit = 0;
+  /** Whether the present request has had an item. */
   #hasItems = false;
+  /** Whether the last connection ended over a message that was too large, with no item since. */
+  #wasTooBig = false;
   /** The size of the queued items, as far as it has been given to `addUnreadBytes`. */
   #unreadBytes = 0;
+  #stopWatchingSignal?: Cancel | undefined;
 
   constructor(
-    host: ExtensionHost,
-    open: Map<string, StreamConsumer>,
-    growth: WindowGrowth,
+    shared: ConsumerHost,
     method: string,
-    { signal, window }: StreamOptions,
+    params: unknown,
+    options: StreamOptions,
+    scope: SendScope,
   ) {
-    this.items = new AsyncQueue(this, signal);
-    this.#host = host;
-    this.#open = open;
+    this.items = new AsyncQueue(this, options.signal);
+    this.cursors = new StreamCursors(options.cursor ?? undefined);
+    this.#shared = shared;
+    this.#host = shared.host;
     this.#method = method;
-    this.#signal = signal;
-    this.#window = new ReceiveWindow(window, growth, host.settings.limits);
+    this.#params = params;
+    this.#options = { signal: options.signal, attributes: options.attributes };
+    this.#scope = scope;
+    this.#window = new ReceiveWindow(options.window, shared, this.#host.settings.limits);
     this.#credit = this.#window.size;
   }
 
   /** Sends the `rpc.stream` request, whose reply will end the stream. */
-  open(params: unknown, attributes: JsonObject | undefined, scope: SendScope): void {
+  open(timeout?: number): void {
     const method = this.#method;
+    const { signal, attributes } = this.#options;
+    const cursor = this.cursors.received;
     try {
       assert(isPositiveInteger(this.#credit), 'window must be an integer above 0');
-      const inner = createRequest(method, params);
-      const outer = createRequest(STREAM, [method, inner.params ?? null, this.#credit]);
-      const message = withAttributes(outer, attributes);
-      const resolve = (): void => this.#end({});
-      const reject = (error: unknown): void => this.#end({ error });
-      this.#call = new OutboundCall(message, { signal: this.#signal }, resolve, reject, method);
-      this.#host.sender.send(this.#call, scope);
+      const params = [method, createRequest(method, this.#params).params ?? null, this.#credit];
+      if (cursor !== undefined) {
+        assertCursor(cursor);
+        params.push(cursor);
+      }
+      const message = withAttributes(createRequest(STREAM, params), attributes);
+      const resolve = (): void => this.#onReply({});
+      const reject = (error: unknown): void => this.#onFailure(error);
+      this.#call = new OutboundCall(message, { signal, timeout }, resolve, reject, method);
+      this.#host.sender.send(this.#call, this.#scope);
       this.#id = JSON.stringify(message.id);
-      if (!this.items.ended) this.#open.set(this.#id, this);
+      if (!this.items.ended) this.#shared.consumers.set(this.#id, this);
     } catch (error) {
-      this.items.end({ error });
+      this.end({ error });
     }
   }
 
-  /** From here on the stream may take as long as it likes. */
-  onStart(): void {
+  /** Opens a tracked stream again, after what has arrived. It waits as long as the peer redials. */
+  reopen(): void {
+    this.#leaveTables();
+    this.#started = this.#hasItems = false;
+    // The unread items keep their share of the window. A request needs some, so one may be borrowed.
+    const credit = this.#credit + this.#unsentCredit;
+    this.#credit = Math.max(1, credit);
+    this.#unsentCredit = credit - this.#credit;
+    this.open(Infinity);
+  }
+
+  /** From here on the stream may take as long as it likes. A repeated start gives a `position`. */
+  onStart(position?: unknown): void {
     this.#started = true;
     this.#call.deadline = Infinity;
+    if (position !== null && !isCursor(position)) return;
+    // The handler has run, so this request must not be sent again as it is.
+    this.#call.data = undefined;
+    this.cursors.onPosition(position ?? undefined);
   }
 
   /** `violation` is set if the item broke a limit, which fails the stream. */
-  onItem(item: unknown, size: number, violation: Violation): void {
+  onItem({ value, cursor, size, violation }: ControlMessage): void {
     this.onStart();
     if (this.#credit-- === 0) {
       violation = new ProtocolError('stream', `${quote(this.#method)} sent past its credit`);
@@ -90,7 +143,11 @@ export class StreamConsumer implements AsyncQueueHooks {
     if (violation) return this.#host.requests.cancel(this.#call, violation);
     this.#window.onItem(size, this.#hasItems && this.items.hasWaitingReader);
     this.#hasItems = true;
-    this.items.push(item, size);
+    this.#wasTooBig = false;
+    this.#call.data = undefined;
+    this.cursors.onItem(isCursor(cursor) ? cursor : undefined);
+    this.items.push(value, size);
+    this.#sendCredit();
     if (!this.#reportUnread(this.items.bytes)) this.failUnread();
   }
 
@@ -102,15 +159,32 @@ export class StreamConsumer implements AsyncQueueHooks {
   }
 
   onTake(): void {
+    this.cursors.onRead();
+    if (this.items.ended) return;
     this.#reportUnread(this.items.bytes);
-    const credit = this.#window.onRead();
-    if (credit <= 0) return;
-    this.#credit += credit;
-    this.#host.sendQueue.sendControl(STREAM_CREDIT, `[${this.#id},${credit}]`);
+    this.#unsentCredit += Math.max(0, this.#window.onRead());
+    this.#sendCredit();
   }
 
   onReturn(): void {
-    this.#host.requests.cancel(this.#call, undefined);
+    if (this.#shared.suspended.has(this)) this.end({});
+    else this.#host.requests.cancel(this.#call, undefined);
+  }
+
+  end(ending: { error?: unknown }): void {
+    // What is left belongs to the user now, who may never read it.
+    this.#reportUnread(0);
+    this.#window.end();
+    this.#leaveTables();
+    this.items.end(ending);
+  }
+
+  #sendCredit(): void {
+    const credit = this.#unsentCredit;
+    if (credit <= 0 || !this.#hasItems) return;
+    this.#unsentCredit = 0;
+    this.#credit += credit;
+    this.#host.sendQueue.sendControl(STREAM_CREDIT, `[${this.#id},${credit}]`);
   }
 
   #reportUnread(bytes: number): boolean {
@@ -119,16 +193,44 @@ export class StreamConsumer implements AsyncQueueHooks {
     return change === 0 || this.#host.addUnreadBytes(change);
   }
 
-  #end(ending: { error?: unknown }): void {
-    // What is left belongs to the user now, who may never read it.
-    this.#reportUnread(0);
-    this.#window.end();
-    this.#open.delete(this.#id);
-    const isReply =
-      !('error' in ending) || (ending.error instanceof RpcError && !this.#signal?.aborted);
+  #onFailure(error: unknown): void {
+    if (this.#options.signal?.aborted) return this.end({ error });
+    // A stream of an unfinished `onOpen` belongs to that connection, and the hook will run again.
+    const mayGoOn = this.cursors.isTracked && this.#scope.delivery === 'anyConnection';
+    if (mayGoOn && isShutdownRefusal(error)) this.#suspend();
+    else if (mayGoOn && this.#isWorthReopening(error)) this.reopen();
+    else if (error instanceof RpcError) this.#onReply({ error });
+    else this.end({ error });
+  }
+
+  #isWorthReopening(error: unknown): boolean {
+    if (!(error instanceof ConnectionClosedError) || !error.sent) return false;
+    // An item that is too large would otherwise end every connection, for ever.
+    const isTooBig = error.closeCode % BROWSER_CODE_OFFSET === CLOSE_MESSAGE_TOO_BIG;
+    const isRepeat = isTooBig && this.#wasTooBig;
+    this.#wasTooBig = isTooBig;
+    return !isRepeat && this.#host.state !== 'closed';
+  }
+
+  #suspend(): void {
+    const { signal } = this.#options;
+    this.#leaveTables();
+    this.#hasItems = false;
+    this.#shared.suspended.add(this);
+    this.#stopWatchingSignal =
+      signal && onAbort(signal, () => this.end({ error: abortReason(signal) }));
+  }
+
+  #onReply(ending: { error?: unknown }): void {
     // An end that knows streams sends a start before any reply, even for an unknown method.
-    if (isReply && !this.#started) ending = { error: unsupported(this.#method, ending.error) };
-    this.items.end(ending);
+    this.end(this.#started ? ending : { error: unsupported(this.#method, ending.error) });
+  }
+
+  #leaveTables(): void {
+    const { consumers, suspended } = this.#shared;
+    if (consumers.get(this.#id) === this) consumers.delete(this.#id);
+    suspended.delete(this);
+    this.#stopWatchingSignal?.();
   }
 }
 

@@ -4,6 +4,7 @@ import type { Dispatch, ReceivedCall } from '../../protocol/dispatch/extension.j
 import { ErrorCode, ProtocolError } from '../../protocol/errors.js';
 import { type CallMessage, isMethodName } from '../../protocol/messages.js';
 import { STREAM } from '../../protocol/reserved-methods.js';
+import { isCursor, MAX_CURSOR_LENGTH } from '../../protocol/tracked.js';
 import { isPositiveInteger } from '../../util/guards.js';
 import type { StreamConsumer } from './consumer.js';
 import { StreamProducer } from './producer.js';
@@ -17,9 +18,9 @@ export const streamsExtension: StatefulExtension<Streams> = {
 
   // A frame for a stream that has ended is ignored: it may have crossed our cancel on the wire.
   controlMessages: {
-    'rpc.stream.start': (dispatch, { targetId }) => consumerOf(dispatch, targetId)?.onStart(),
-    'rpc.stream.item': (dispatch, { targetId, value, size, violation }) =>
-      consumerOf(dispatch, targetId)?.onItem(value, size, violation),
+    'rpc.stream.start': (dispatch, { targetId, value }) =>
+      consumerOf(dispatch, targetId)?.onStart(value),
+    'rpc.stream.item': (dispatch, item) => consumerOf(dispatch, item.targetId)?.onItem(item),
     'rpc.stream.credit': (dispatch, { targetId, value }) => {
       const producer = dispatch.findCall(targetId)?.resultWriter;
       const credit = plainNumber(value);
@@ -40,18 +41,23 @@ function receiveStreamRequest(dispatch: Dispatch, request: ReceivedCall): void {
   const streams = dispatch.hooks.stateOf?.(streamsExtension);
   if (!streams) return refuse(new ProtocolError('stream', 'Streams need a WebSocket'));
 
-  const [method, params, credit] = Array.isArray(message.params)
+  const [method, params, credit, position] = Array.isArray(message.params)
     ? (message.params as unknown[])
     : [];
   const window = plainNumber(credit);
+  const cursor = position ?? undefined;
   if (!isMethodName(method) || !isPositiveInteger(window)) {
     const usage = `${STREAM} takes [method, params, window]`;
     return refuse(new ProtocolError('stream', usage, ErrorCode.InvalidParams));
+  }
+  if (cursor !== undefined && !isCursor(cursor)) {
+    const problem = `A cursor is a string of at most ${MAX_CURSOR_LENGTH} characters`;
+    return refuse(new ProtocolError('stream', problem, ErrorCode.InvalidParams));
   }
   const violation = dispatch.settings.validator.checkParams(params ?? undefined);
   if (violation) return refuse(violation);
   const inner = { ...message, method, params } as CallMessage;
   dispatch.startCall({ ...request, message: inner }, (call) =>
-    streams.accept(call, dispatch.scheduler, window),
+    streams.accept(call, dispatch.scheduler, { window, cursor }),
   );
 }

@@ -1,8 +1,11 @@
 import type { ExtensionHost } from '../../core/extension.js';
 import type { CallScheduler } from '../../protocol/dispatch/call-scheduler.js';
 import type { InboundCall, ResultWriter } from '../../protocol/dispatch/inbound-call.js';
+import { pullFor } from '../../protocol/dispatch/start-position.js';
 import { ErrorCode, RpcError } from '../../protocol/errors.js';
 import { limitError } from '../../protocol/limits.js';
+import { STREAM_START } from '../../protocol/reserved-methods.js';
+import { isTracked } from '../../protocol/tracked.js';
 import { captureContext, type ContextRunner, runIn } from '../../util/async-context.js';
 import { isAsyncIterable, openIterator } from '../../util/async-iterable.js';
 import { quote } from '../../util/errors.js';
@@ -11,6 +14,7 @@ import type { Cancel } from '../../util/timers.js';
 import { byteLength, type Frame } from '../../util/utf8.js';
 import type { ItemBudget, Reservation } from './item-budget.js';
 import type { ItemSender } from './item-sender.js';
+import { ProducerTracking } from './producer-tracking.js';
 import type { EventLoopYielder } from './yielder.js';
 
 /** What all the producers of one peer share. */
@@ -23,9 +27,19 @@ export interface ProducerHost {
   blocked: number;
 }
 
+/** What the reader asked for. */
+export interface StreamRequest {
+  readonly window: number;
+  readonly cursor: string | undefined;
+}
+
 /** The sending end of one stream. It sends a handler's items as fast as credit and the socket allow. */
 export class StreamProducer implements ResultWriter {
+  readonly cursor: string | undefined;
   readonly #shared: ProducerHost;
+  readonly #tracking: ProducerTracking;
+  /** Middleware may read `context.cursor` of any stream, say to log it, so only the handler counts. */
+  #isWatchingCursor = false;
   readonly #call: InboundCall;
   readonly #scheduler: CallScheduler;
   /** How many more items the reader has asked for. */
@@ -41,11 +55,38 @@ export class StreamProducer implements ResultWriter {
   /** Ends the current wait, whatever it is for. */
   #interrupt?: (() => void) | undefined;
 
-  constructor(shared: ProducerHost, scheduler: CallScheduler, call: InboundCall, window: number) {
+  constructor(
+    shared: ProducerHost,
+    scheduler: CallScheduler,
+    call: InboundCall,
+    { window, cursor }: StreamRequest,
+  ) {
     this.#shared = shared;
     this.#scheduler = scheduler;
     this.#call = call;
     this.#credit = window;
+    this.cursor = cursor;
+    this.#tracking = new ProducerTracking(cursor, (position) => {
+      if (!call.expectsResponse) return;
+      shared.host.sendQueue.sendControl(STREAM_START, `[${call.id},${JSON.stringify(position)}]`);
+    });
+  }
+
+  onHandlerStart(): void {
+    this.#isWatchingCursor = true;
+  }
+
+  onCursorRead(): void {
+    if (this.#isWatchingCursor) this.#tracking.onCursorRead();
+    this.#isWatchingCursor = false;
+  }
+
+  onPosition(cursor: string): void {
+    this.#tracking.onPosition(cursor);
+  }
+
+  whenTracked(listener: () => void): void {
+    this.#tracking.whenTracked(listener);
   }
 
   write(result: unknown): Promise<void> {
@@ -90,7 +131,7 @@ export class StreamProducer implements ResultWriter {
         let sending: Promise<void> | undefined;
         try {
           if (this.#call.abortReason) return;
-          sending = this.#take(await iterator.next());
+          sending = this.#take(await pullFor(this, iterator));
         } finally {
           budget.release(reservation, this.#lastItemBytes);
         }
@@ -111,19 +152,24 @@ export class StreamProducer implements ResultWriter {
     if (step.done || this.#call.abortReason) return undefined;
     const { host, sender, budget } = this.#shared;
     const { encoder, limits } = host.settings;
-    const frame = encoder.item(this.#call.id!, step.value);
+    const item: unknown = step.value;
+    const hasCursor = isTracked(item);
+    const frame = hasCursor
+      ? encoder.item(this.#call.id!, item.value, item.cursor)
+      : encoder.item(this.#call.id!, item);
     const bytes = (this.#lastItemBytes = byteLength(frame));
-    if (this.#credit > 0 && sender.isReady) return void this.#send(frame, bytes);
+    if (this.#credit > 0 && sender.isReady) return void this.#send(frame, bytes, hasCursor);
     if (budget.isOverdrawn) throw limitError('maxInFlightBytes', limits);
-    return this.#sendLater(frame, bytes);
+    return this.#sendLater(frame, bytes, hasCursor);
   }
 
-  #send(frame: Frame, bytes: number): void {
+  #send(frame: Frame, bytes: number, hasCursor: boolean): void {
     this.#credit--;
     this.#shared.sender.send(frame, bytes);
+    this.#tracking.onItemSent(hasCursor);
   }
 
-  async #sendLater(frame: Frame, bytes: number): Promise<void> {
+  async #sendLater(frame: Frame, bytes: number, hasCursor: boolean): Promise<void> {
     const { sender, budget } = this.#shared;
     this.#scheduler.addItemBytes(bytes);
     if (this.#credit === 0) {
@@ -132,7 +178,9 @@ export class StreamProducer implements ResultWriter {
       budget.hold('forConnection', bytes);
       budget.hold('forCredit', -bytes);
     } else budget.hold('forConnection', bytes);
-    await this.#waitForOtherEnd((done) => sender.enqueue(() => done(this.#send(frame, bytes))));
+    await this.#waitForOtherEnd((done) =>
+      sender.enqueue(() => done(this.#send(frame, bytes, hasCursor))),
+    );
     budget.hold('forConnection', -bytes);
     // This may start the calls that wait, which must not inherit this one's async context.
     const release = (): void => this.#scheduler.addItemBytes(-bytes);

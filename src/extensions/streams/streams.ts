@@ -1,20 +1,22 @@
+import { ConnectionClosedError } from '../../core/errors.js';
 import type { ExtensionHost, ExtensionState } from '../../core/extension.js';
 import type { SendScope } from '../../core/outbound/send-scope.js';
 import type { CallScheduler } from '../../protocol/dispatch/call-scheduler.js';
 import type { InboundCall } from '../../protocol/dispatch/inbound-call.js';
 import { STREAM_START } from '../../protocol/reserved-methods.js';
-import { StreamConsumer, type StreamOptions } from './consumer.js';
+import type { CloseInfo } from '../../transport/close-codes.js';
+import { type ConsumerHost, StreamConsumer, type StreamOptions } from './consumer.js';
+import { withCursor } from './cursors.js';
 import { interceptStream, type OpenStream } from './intercepted.js';
 import { ItemBudget } from './item-budget.js';
 import { ItemSender } from './item-sender.js';
-import { type ProducerHost, StreamProducer } from './producer.js';
-import type { WindowGrowth } from './receive-window.js';
+import { type ProducerHost, StreamProducer, type StreamRequest } from './producer.js';
 import { EventLoopYielder } from './yielder.js';
 
 /** One peer's streams, in both directions. Each is one request, with items before its reply. */
-export class Streams implements ProducerHost, WindowGrowth, ExtensionState {
-  /** The streams that we are reading, by the JSON of their request's id. */
+export class Streams implements ProducerHost, ConsumerHost, ExtensionState {
   readonly consumers = new Map<string, StreamConsumer>();
+  readonly suspended = new Set<StreamConsumer>();
   readonly host: ExtensionHost;
   readonly sender: ItemSender;
   readonly budget: ItemBudget;
@@ -42,6 +44,16 @@ export class Streams implements ProducerHost, WindowGrowth, ExtensionState {
     if (isStarving && consumers[0]!.items.bytes > 0) consumers[0]!.failUnread();
   }
 
+  onSessionLost(): void {
+    for (const consumer of this.suspended) consumer.reopen();
+  }
+
+  onClose(closeInfo: CloseInfo): void {
+    for (const consumer of this.suspended) {
+      consumer.end({ error: new ConnectionClosedError(closeInfo, true) });
+    }
+  }
+
   /** Opens a stream at the other end. */
   read(
     method: string,
@@ -49,19 +61,23 @@ export class Streams implements ProducerHost, WindowGrowth, ExtensionState {
     options: StreamOptions,
     scope: SendScope,
   ): AsyncIterableIterator<unknown> {
+    let latest: StreamConsumer | undefined;
     const open: OpenStream = (method, params, options) => {
-      const consumer = new StreamConsumer(this.host, this.consumers, this, method, options);
-      consumer.open(params, options.attributes, scope);
-      return consumer.items;
+      latest = new StreamConsumer(this, method, params, options, scope);
+      latest.open();
+      return latest.items;
     };
     const { interceptors } = this.host.settings;
-    if (interceptors.length === 0) return open(method, params, options).iterator;
-    return interceptStream(interceptors, method, params, options, open);
+    const iterator =
+      interceptors.length === 0
+        ? open(method, params, options).iterator
+        : interceptStream(interceptors, method, params, options, open);
+    return withCursor(iterator, () => (latest ? latest.cursors.read : options.cursor));
   }
 
   /** Makes `call` a stream. `rpc.stream.start` shows the caller that this end has streams. */
-  accept(call: InboundCall, scheduler: CallScheduler, window: number): void {
-    call.resultWriter = new StreamProducer(this, scheduler, call, window);
+  accept(call: InboundCall, scheduler: CallScheduler, request: StreamRequest): void {
+    call.resultWriter = new StreamProducer(this, scheduler, call, request);
     this.host.sendQueue.sendControl(STREAM_START, `[${call.id}]`);
   }
 }

@@ -39,9 +39,9 @@ export class RichEncoder extends Encoder {
     return draft.finish(super.result(id, draft.writer.write(result)));
   }
 
-  override item(id: string, item: unknown): Frame {
+  override item(id: string, item: unknown, cursor?: string): Frame {
     const draft = new Draft(['params', 1]);
-    return draft.finish(super.item(id, draft.writer.write(item)));
+    return draft.finish(super.item(id, draft.writer.write(item), cursor));
   }
 
   override error(id: string, error: ErrorObject): string {

@@ -69,8 +69,9 @@ export class Encoder {
   }
 
   /** One item of the stream that the request `id` opened. */
-  item(id: string, item: unknown): Frame {
-    return this.control(STREAM_ITEM, `[${id},${this.value(item)}]`);
+  item(id: string, item: unknown, cursor?: string): Frame {
+    const tail = cursor === undefined ? '' : `,${JSON.stringify(cursor)}`;
+    return this.control(STREAM_ITEM, `[${id},${this.value(item)}${tail}]`);
   }
 
   result(id: string, result: unknown): Frame {

@@ -11,6 +11,8 @@ export interface CallContext<Peer = unknown> {
   readonly id: Id | undefined;
   /** Fires if the call is cancelled, or its connection ends for good, while the handler runs. */
   readonly signal: AbortSignal;
+  /** In a tracked stream, the position to go on after. `undefined` when it is read from its start. */
+  readonly cursor?: string | undefined;
   /** The message's non-standard top-level members. */
   readonly attributes: Readonly<Record<string, unknown>>;
   /** Yours, for this one call. Middleware and the steps of `method.with` write it. */

@@ -29,6 +29,8 @@ export interface ControlMessage {
   readonly targetId: string;
   /** Its second param. */
   readonly value: unknown;
+  /** Its third param. */
+  readonly cursor: unknown;
   /** What the message counts for in memory, in bytes. */
   readonly size: number;
   /** Set if it was over `limits.maxDepth` or `limits.maxContainers`, or its `rpc.types` is wrong. */

@@ -8,6 +8,7 @@ import type { Encoder } from '../codec/encoder.js';
 import { cannotSerialise } from '../codec/unsendable.js';
 import { ErrorCode, INTERNAL_ERROR, ProtocolError, RpcError } from '../errors.js';
 import { isRefusalOf } from '../remote-errors.js';
+import { isShutdownRefusal, SHUTDOWN_REFUSAL } from '../shutdown-refusal.js';
 import type { CallScheduler } from './call-scheduler.js';
 import type { HandlerRegistry } from './handler-registry.js';
 import type { DispatchHooks } from './hooks.js';
@@ -44,6 +45,11 @@ export class HandlerRunner implements Lifetime {
     this.#encoder = encoder;
     this.#scheduler = scheduler;
     this.#hooks = hooks;
+  }
+
+  /** The calls whose handlers are running, and have not been aborted. */
+  get activeCalls(): InboundCall[] {
+    return this.#running.toArray().filter((call) => !call.abortReason);
   }
 
   /** Resolves when each handler that is running now has finished or been aborted. */
@@ -92,13 +98,15 @@ export class HandlerRunner implements Lifetime {
     return this.#byId.get(id);
   }
 
-  /** Answers with -32800 at once, whether or not the handler listens to its signal. */
   cancel(id: string): void {
     const call = this.find(id);
-    if (!call) return;
-    this.#byId!.delete(id, call);
-    const reason = new RpcError(ErrorCode.RequestCancelled, 'Request cancelled');
-    call.respond(this.#encoder.error(id, reason));
+    if (call) this.interrupt(call, new RpcError(ErrorCode.RequestCancelled, 'Request cancelled'));
+  }
+
+  /** Answers with `reason` at once, whether or not the handler listens to its signal. */
+  interrupt(call: InboundCall, reason: RpcError): void {
+    this.unindex(call);
+    if (call.id) call.respond(this.#encoder.error(call.id, reason));
     call.abort(reason);
     // If it was the first of the waiting calls, the next may now fit.
     this.#scheduler.startWaiting();
@@ -171,6 +179,9 @@ export class HandlerRunner implements Lifetime {
   /** Only an `RpcError` is meant for the caller. Anything else is masked, and reported here. */
   #encodeFailure(call: InboundCall, error: unknown): string {
     try {
+      // Another server's refusal, passed on, must not tell our caller that this handler never ran.
+      if (isShutdownRefusal(error))
+        error = new RpcError(ErrorCode.ServerError, SHUTDOWN_REFUSAL.message);
       if (this.#isForCaller(error)) return this.#encoder.error(call.id!, error);
     } catch (encodingError) {
       error = encodingError;

@@ -4,6 +4,7 @@ import type { Frame } from '../../util/utf8.js';
 import { attributesOf, type CallMessage, type Id, type Params } from '../messages.js';
 import { bindIterable, type BoundIterable } from './bound-iterable.js';
 import type { CallContext } from './context.js';
+import { linkSignal, type PositionListener } from './start-position.js';
 
 /**
  * Takes the response to one message, exactly once: its frame, or `undefined` if none is due.
@@ -18,7 +19,13 @@ export interface Lifetime {
 }
 
 /** Sends a handler's result in some other way than in the response, as a stream does. */
-export interface ResultWriter {
+export interface ResultWriter extends PositionListener {
+  /** The middleware has let the call through, and its handler comes next. */
+  onHandlerStart(): void;
+  /** Something has read `context.cursor`. */
+  onCursorRead(): void;
+  /** Calls `listener` once the reader could open the stream again and go on, which may be never. */
+  whenTracked(listener: () => void): void;
   /** The response is sent when this settles: `null`, or the error. */
   write(result: unknown): Promise<void>;
   /** The call was cancelled, or its connection ended. */
@@ -80,6 +87,7 @@ export class InboundCall {
   /** Made on first use, because an `AbortController` costs more than all the rest of a call. */
   get signal(): AbortSignal {
     this.#controller ??= new AbortController();
+    if (this.resultWriter) linkSignal(this.#controller.signal, this.resultWriter);
     if (this.abortReason) abortWith(this.#controller, this.abortReason);
     return this.#controller.signal;
   }
@@ -145,6 +153,12 @@ class HandlerContext implements CallContext {
 
   get signal(): AbortSignal {
     return this[SOURCE]().call.signal;
+  }
+
+  get cursor(): string | undefined {
+    const { resultWriter } = this[SOURCE]().call;
+    resultWriter?.onCursorRead();
+    return resultWriter?.cursor;
   }
 
   get locals(): Record<string, unknown> {

@@ -247,8 +247,8 @@ export class InboundDispatcher implements Dispatch, CallStarter {
     if (!handler && method !== CANCEL) return false;
 
     const id = frame.rawId(message, index, targetId);
-    const value: unknown = Array.isArray(params) ? params[1] : undefined;
-    if (handler) handler(this, { targetId: id, value, size, violation });
+    const list: unknown[] = Array.isArray(params) ? params : [];
+    if (handler) handler(this, { targetId: id, value: list[1], cursor: list[2], size, violation });
     else this.runner.cancel(id);
     return true;
   }

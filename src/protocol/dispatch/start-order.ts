@@ -46,6 +46,7 @@ export class StartOrder {
       let result: unknown;
       try {
         if (call.id && call.abortReason) throw call.abortReason;
+        call.resultWriter?.onHandlerStart();
         return (result = start(value));
       } finally {
         if (call.resultWriter && isAsyncIterable(result)) this.#defer((call.onFirstRead = leave));

@@ -1,4 +1,3 @@
-import type { InOrder as StartInOrder } from '../dispatch/start-order.js';
 import { assert } from '../../util/assert.js';
 import { asyncIterator, isAsyncIterable, openIterator } from '../../util/async-iterable.js';
 import { quote } from '../../util/errors.js';
@@ -6,8 +5,10 @@ import { isObject, type JsonObject } from '../../util/guards.js';
 import { withDefaults } from '../../util/options.js';
 import { andThen, type Awaitable, type Returnable } from '../../util/promise.js';
 import type { CallContext, CallHandler } from '../dispatch/context.js';
+import type { InOrder as StartInOrder } from '../dispatch/start-order.js';
 import { ErrorCode, RpcError } from '../errors.js';
 import { isMethodName, type Params } from '../messages.js';
+import { isTracked, type Tracked } from '../tracked.js';
 import { ORIGIN } from './origin.js';
 import {
   assertSchema,
@@ -49,7 +50,9 @@ type Named<N> = N extends Names ? Partial<Record<N[number], unknown>> : Params |
 /** The params that the handler receives, after validation. */
 type Received<P, N> = P extends Schema ? OutputOf<P> : Named<N>;
 /** What the handler may return. */
-type Returned<R> = R extends Schema ? Returnable<InputOf<R> | AsyncIterable<InputOf<R>>> : unknown;
+type Returned<R> = R extends Schema
+  ? Returnable<InputOf<R> | AsyncIterable<InputOf<R> | Tracked<InputOf<R>>>>
+  : unknown;
 
 /** The values of `Input` in the order of `N`. Optional ones may be left off the end. */
 type InOrder<Input, N> = N extends readonly [...infer Head, infer Last extends keyof Input]
@@ -284,7 +287,11 @@ function validateResult(schema: Schema, outcome: unknown, { method }: CallContex
       const message = `The result of ${quote(method)} fails its schema: ${summarize(issues)}`;
       return new TypeError(message, { cause: issues });
     });
-  return isAsyncIterable(outcome) ? mapItems(outcome, validate) : validate(outcome);
+  const validateItem = (item: unknown): unknown =>
+    isTracked(item)
+      ? andThen(validate(item.value), (value) => ({ ...item, value }))
+      : validate(item);
+  return isAsyncIterable(outcome) ? mapItems(outcome, validateItem) : validate(outcome);
 }
 
 /**

@@ -1,3 +1,4 @@
+import { SHUTDOWN_REFUSAL } from '../../protocol/shutdown-refusal.js';
 import { startTimer, waitAtMost } from '../../util/timers.js';
 import { cloneData } from './clone-data.js';
 import type { ServerSettings } from './options.js';
@@ -20,7 +21,7 @@ export interface HttpRejection {
 
 export type AdmissionCallback = (outcome: AuthResult | HttpRejection) => void;
 
-export const SHUTTING_DOWN: HttpRejection = { status: 503, reason: 'The server is shutting down' };
+export const SHUTTING_DOWN: HttpRejection = { status: 503, reason: SHUTDOWN_REFUSAL.message };
 const FORBIDDEN: HttpRejection = {
   status: 403,
   reason: 'This origin is not allowed (see origins)',

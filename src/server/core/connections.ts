@@ -2,7 +2,6 @@ import type { Report } from '../../core/emitter.js';
 import { PeerCore, type PeerCoreHooks } from '../../core/peer-core.js';
 import { peerFor } from '../../peer/handle.js';
 import { Peer } from '../../peer/peer.js';
-import type { ErrorObject } from '../../protocol/messages.js';
 import {
   CLOSE_ABNORMAL,
   CLOSE_GOING_AWAY,
@@ -18,6 +17,7 @@ import type { Frame } from '../../util/utf8.js';
 import { type AuthResult, SHUTTING_DOWN } from './admission.js';
 import { FloodGuard } from './flood-guard.js';
 import type { ServerSettings } from './options.js';
+import { drainPeer } from './shutdown.js';
 
 export interface ConnectionsListener {
   readonly report: Report;
@@ -78,17 +78,16 @@ export class Connections implements PeerCoreHooks {
     });
   }
 
-  /** Answers new requests with `refusal`. Resolves when the running ones have finished. */
-  async drain(refusal: ErrorObject): Promise<void> {
+  /** Closes each peer as soon as its handlers are done. Resolves when all are closed. */
+  async drain(): Promise<void> {
     this.#draining = true;
-    const cores = [...this.cores.values(), ...this.#departed];
-    await Promise.all(cores.map((core) => core.stopAccepting(refusal)));
+    await Promise.all([...this.cores.values(), ...this.#departed].map(drainPeer));
   }
 
   /** Closes every peer and socket. A socket that is not gone within `timeout` ms is terminated. */
   async close(code: number, reason: string, timeout: number): Promise<void> {
     for (const core of this.cores.values()) void core.close(code, reason);
-    for (const core of this.#departed) core.scheduler.clear();
+    for (const core of this.#departed) core.dispatcher.scheduler.clear();
     const sockets = [...this.#sockets.keys()];
     const stopTimer = startTimer(timeout, () => {
       for (const socket of sockets) socket.terminate({ code: CLOSE_ABNORMAL, reason });
@@ -107,7 +106,7 @@ export class Connections implements PeerCoreHooks {
     this.cores.delete(core.id!);
     this.peers.delete(core.peer as Peer);
     this.#listener.onLeave(core);
-    const started = core.scheduler.whenNoneWaiting();
+    const started = core.dispatcher.scheduler.whenNoneWaiting();
     if (!started) return;
     this.#departed.add(core);
     void started.then(() => this.#departed.delete(core));

@@ -3,8 +3,8 @@ import { findHook } from '../../core/extension.js';
 import type { Untyped } from '../../peer/contract.js';
 import type { Peer } from '../../peer/peer.js';
 import { CallScheduler } from '../../protocol/dispatch/call-scheduler.js';
-import { ErrorCode } from '../../protocol/errors.js';
 import { DISCOVER } from '../../protocol/reserved-methods.js';
+import { SHUTDOWN_REFUSAL } from '../../protocol/shutdown-refusal.js';
 import { CLOSE_GOING_AWAY } from '../../transport/close-codes.js';
 import type { SessionStore } from '../../transport/session.js';
 import { waitAtMost } from '../../util/timers.js';
@@ -24,6 +24,7 @@ import { HttpExchange } from './http-exchange.js';
 import { SERVER_EXTENSIONS, type ServerSettings } from './options.js';
 import { PostBudget } from './post-budget.js';
 import type { ServerRuntime } from './runtime.js';
+import { type CloseOptions, interruptCalls } from './shutdown.js';
 
 export interface ServerEvents<Remote = Untyped, Data = unknown, Local = Untyped> {
   /** A new peer, before any of its frames. Not emitted for a resume, or for a POST. */
@@ -113,27 +114,41 @@ export class ServerCore<Request> {
   }
 
   /**
-   * Refuses what is new, waits up to `timeout` ms for running handlers, and closes every peer.
-   * Then the runtime can let go of its own resources, in `onPeersClosed`, while we leave the cluster.
+   * Refuses what is new, and closes each peer once its handlers are done or out of time. Then the
+   * runtime can let go of its own resources, in `onPeersClosed`, while we leave the cluster.
    */
-  async close(timeout: number, onPeersClosed?: () => unknown): Promise<void> {
-    const deadline = performance.now() + timeout;
-    await waitAtMost(timeout, this.#drain());
-    for (const exchange of this.#exchanges) {
-      exchange.hangUp();
-      exchange.abortHandlers();
+  async close(
+    { timeout, streamTimeout }: Required<CloseOptions>,
+    onPeersClosed?: () => unknown,
+  ): Promise<void> {
+    const [sooner, later] = [Math.min(timeout, streamTimeout), Math.max(timeout, streamTimeout)];
+    const deadline = performance.now() + later;
+    const drained = this.#drain();
+    await waitAtMost(sooner, drained);
+    if (sooner < later) {
+      for (const core of this.connections.cores.values())
+        interruptCalls(core, streamTimeout === sooner);
+      if (timeout === sooner) this.#dropPosts();
+      await waitAtMost(later - sooner, drained);
     }
+    this.#dropPosts();
     const closeTimeout = Math.max(MIN_CLOSE_TIMEOUT, deadline - performance.now());
     await this.connections.close(CLOSE_GOING_AWAY, SHUTTING_DOWN.reason, closeTimeout);
     await Promise.all([onPeersClosed?.(), this.cluster.close()]);
   }
 
   #drain(): Promise<unknown> {
-    const refusal = { code: ErrorCode.ServerError, message: SHUTTING_DOWN.reason };
     this.#admission.close();
-    for (const exchange of this.#exchanges) exchange.stopAccepting(refusal);
+    for (const exchange of this.#exchanges) exchange.stopAccepting(SHUTDOWN_REFUSAL);
     const posts = [...this.#exchanges].map(({ finished }) => finished);
-    return Promise.all([this.connections.drain(refusal), ...posts]);
+    return Promise.all([this.connections.drain(), ...posts]);
+  }
+
+  #dropPosts(): void {
+    for (const exchange of this.#exchanges) {
+      exchange.hangUp();
+      exchange.abortHandlers();
+    }
   }
 
   #hasRoom(resuming: boolean): boolean {

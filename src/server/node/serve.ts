@@ -2,12 +2,12 @@ import type { IncomingMessage, Server as HttpServer } from 'node:http';
 import type { AnyListener, ErrorListener, Listener } from '../../core/emitter.js';
 import type { Args, CallName, Untyped, WrongName } from '../../peer/contract.js';
 import type { Peer } from '../../peer/peer.js';
-import { assert } from '../../util/assert.js';
 import { bindMembers } from '../../util/bind-members.js';
 import { warnOfUnknownOptions } from '../../util/unknown-options.js';
 import type { BroadcastOptions, PeerHandle, Room } from '../cluster/cluster.js';
 import { serverOptionNames, serverSettings } from '../core/options.js';
 import { ServerCore, type ServerEvents } from '../core/server-core.js';
+import { type CloseOptions, closeTimeouts } from '../core/shutdown.js';
 import { attachRoute } from './attach.js';
 import { type Address, addressOf, closeOwnServer, createOwnServer, listen } from './listen.js';
 import { assertListenOptions, LISTEN_OPTIONS, type ServeOptions } from './options.js';
@@ -118,14 +118,12 @@ export class Server<Remote = Untyped, Data = unknown, Local = Untyped> {
   }
 
   /**
-   * Stops accepting and refuses new requests, lets running ones finish for up to `timeout` ms
-   * (default 5,000), and then closes every peer with 1001. An HTTP server that was given stays open.
+   * Stops accepting, and refuses new requests. Each peer is closed with 1001 as soon as its running
+   * handlers are done, or out of time. An HTTP server that was given stays open.
    */
-  async close(options: { timeout?: number } = {}): Promise<void> {
-    const { timeout = 5000 } = options;
-    warnOfUnknownOptions('close()', options, ['timeout']);
-    assert(timeout >= 0, 'timeout must be a number, 0 or above');
-    return (this.#closing ??= this.#shutDown(timeout));
+  async close(options: CloseOptions = {}): Promise<void> {
+    const timeouts = closeTimeouts(options);
+    return (this.#closing ??= this.#shutDown(timeouts));
   }
 
   async [Symbol.asyncDispose](): Promise<void> {
@@ -138,10 +136,10 @@ export class Server<Remote = Untyped, Data = unknown, Local = Untyped> {
     return this.#lastAddress;
   }
 
-  async #shutDown(timeout: number): Promise<void> {
+  async #shutDown(timeouts: Required<CloseOptions>): Promise<void> {
     this.#lastAddress = addressOf(this.#http) ?? this.#lastAddress;
     const finishHttp = this.#ownsHttp ? closeOwnServer(this.#http) : undefined;
-    await this.#core.close(timeout, () => {
+    await this.#core.close(timeouts, () => {
       this.#detach?.();
       return finishHttp?.();
     });
