@@ -4,6 +4,7 @@ import { socketUrl } from '../client/socket-url.js';
 import type { Version } from '../protocol/messages.js';
 import { toError } from '../util/errors.js';
 import { UsageError } from './errors.js';
+import type { TokenSource } from './read-token.js';
 
 export const HELP = `Talk to a JSON-RPC server over WebSocket.
 
@@ -20,6 +21,8 @@ PARAMS is a JSON array or object, @file, or - for standard input.
 
 Options:
   -H, --header 'Name: value'   send a header with the upgrade; may be repeated
+      --token-file PATH        log in with the token in this file
+      --token-env NAME         log in with the token in this environment variable
   -t, --timeout MS             how long to wait for a reply (default 30000; 0 for no limit)
   -p, --protocol-version V     2.0 (default), 1.0, or none for DevTools
   -h, --help                   print this
@@ -46,6 +49,8 @@ const ARITY = {
 
 const FLAGS = {
   header: { type: 'string', short: 'H', multiple: true },
+  'token-file': { type: 'string' },
+  'token-env': { type: 'string' },
   timeout: { type: 'string', short: 't' },
   'protocol-version': { type: 'string', short: 'p' },
   help: { type: 'boolean', short: 'h' },
@@ -61,6 +66,8 @@ export interface Invocation {
   /** The PARAMS argument as typed: JSON, `@file` or `-`. */
   params: string | undefined;
   headers: Record<string, string>;
+  /** Where the token for a login is. It is never an argument, which other users could see. */
+  token: TokenSource | undefined;
   /** In ms. `--timeout 0` becomes `Infinity`. */
   timeout: number;
   version: Version;
@@ -107,9 +114,16 @@ function parse(args: string[]): Invocation | 'help' | 'version' {
     method,
     params,
     headers: parseHeaders(header),
+    token: tokenSource(values['token-file'], values['token-env']),
     timeout: +timeout || Infinity,
     version,
   };
+}
+
+function tokenSource(file?: string, variable?: string): TokenSource | undefined {
+  if (file === undefined) return variable === undefined ? undefined : { variable };
+  if (variable !== undefined) throw new Error('Give --token-file or --token-env, not both');
+  return { file };
 }
 
 /** Parses `Name: value` lines. Values of a repeated header are joined, as HTTP specifies. */

@@ -1,5 +1,6 @@
 import { ConnectionClosedError, TimeoutError } from '../core/errors.js';
 import { ProtocolError, RpcError } from '../protocol/errors.js';
+import { LOGIN_REQUIRED } from '../transport/close-codes.js';
 import { toError } from '../util/errors.js';
 import { losslessJson } from './lossless-json.js';
 
@@ -17,6 +18,10 @@ export function explain(error: unknown): { line: string; exitCode: number } {
   if (error instanceof UsageError) return { line: error.message, exitCode: EXIT_BAD_USAGE };
   if (error instanceof TimeoutError) {
     const line = `No reply to ${error.method} in ${error.timeout} ms (see --timeout)`;
+    return { line, exitCode: EXIT_NO_REPLY };
+  }
+  if (error instanceof ConnectionClosedError && error.closeReason === LOGIN_REQUIRED.reason) {
+    const line = 'The server needs a login (see --token-file and --token-env)';
     return { line, exitCode: EXIT_NO_REPLY };
   }
   if (error instanceof ConnectionClosedError) {

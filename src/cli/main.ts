@@ -11,6 +11,7 @@ import { EXIT_INTERRUPTED, explain, UsageError } from './errors.js';
 import { losslessJson } from './lossless-json.js';
 import { printError } from './output.js';
 import { readParams } from './read-params.js';
+import { tokenReader } from './read-token.js';
 import { shell } from './shell.js';
 
 /** The longest wait, in ms, for the connection, even if `--timeout` is longer or unlimited. */
@@ -27,6 +28,7 @@ async function run({
   method,
   params: paramsArgument,
   headers,
+  token,
   timeout,
   version,
 }: Invocation): Promise<void> {
@@ -34,12 +36,14 @@ async function run({
   if (version === '1.0' && params && !Array.isArray(params)) {
     throw new UsageError('JSON-RPC 1.0 takes only an array as PARAMS');
   }
+  const credentials = token && (await tokenReader(token));
   const isLongRunning = command === 'listen' || command === 'shell';
   let terminateSocket = ignore;
   const peer = connect(url, {
     headers,
     timeout,
     version,
+    credentials,
     codec: losslessJson,
     reconnect: false,
     connectTimeout: Math.min(timeout, CONNECT_TIMEOUT),

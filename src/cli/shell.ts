@@ -12,8 +12,9 @@ import { discover, type Signature } from './describe.js';
 import { explain, UsageError } from './errors.js';
 import { losslessJson } from './lossless-json.js';
 import { escaped, printError, printInfo } from './output.js';
-import { readParams, scriptDecoder } from './read-params.js';
+import { readParams } from './read-params.js';
 import { addToHistory, HISTORY_SIZE, loadHistory } from './shell-history.js';
+import { scriptDecoder } from './text-files.js';
 
 const HELP = [
   'METHOD [PARAMS]          call a method, or read it if it is a stream',

@@ -29,12 +29,17 @@ export interface ConnectOptions<Remote = Untyped, Data = unknown, Local = Untype
   /** On by default. */
   heartbeat?: ClientHeartbeatOptions | false;
   /**
-   * Awaited on each fresh connection: log in here. Calls made through its `peer` argument go
+   * Awaited on each fresh connection, after any login. Calls made through its `peer` argument go
    * first, and all others wait for it. A failure counts as a failed attempt.
    */
   onOpen?: (peer: Peer<Remote, Data, Local>) => unknown;
   /** Carries calls and streams across a lost connection, if the server is wirepeer. Default `false`. */
   resume?: boolean;
+  /**
+   * For a server with `login`: any JSON value, or a function that gives one. That is asked at each
+   * attempt, and again before the login expires. A refusal closes the peer with 4401.
+   */
+  credentials?: (() => unknown) | string | object;
 }
 
 export type Address = string | URL | (() => Awaitable<string | URL>);
@@ -50,9 +55,9 @@ export function createClient<P extends object>(
   url: Address,
   options: ClientOptions<P>,
 ): P {
-  const { connectTimeout = 10_000, onOpen, resume = false } = options;
+  const { connectTimeout = 10_000, onOpen, resume = false, credentials } = options;
 
-  const names = ['reconnect', 'connectTimeout', 'heartbeat', 'onOpen', 'resume'];
+  const names = ['reconnect', 'connectTimeout', 'heartbeat', 'onOpen', 'resume', 'credentials'];
   warnOfUnknownOptions('connect()', options, [
     ...names,
     ...dialOptionNames(),
@@ -69,6 +74,9 @@ export function createClient<P extends object>(
   assertOptionalFunctions({ onOpen });
   assertBooleans({ resume });
 
+  const report = (error: unknown): void => core.onError(error);
+  const createLogin =
+    credentials === undefined ? undefined : findHook(extensions, 'createClientLogin');
   const transport = new ReconnectingTransport({
     settings,
     url: typeof url === 'function' ? url : socketUrl(url),
@@ -80,7 +88,8 @@ export function createClient<P extends object>(
     runOnOpen: onOpen && (() => core.runOnOpen((scope) => onOpen(peerFor(Class, core, scope)))),
     ping: () => core.ping(ping),
     roundTrip: (done) => core.ping(defaultPing(), done),
-    report: (error) => core.onError(error),
+    login: createLogin?.(credentials, settings.encoder, report),
+    report,
   });
   const core: PeerCore = new PeerCore(transport, settings, options.data);
   // Resume's state must hear of a server's shutdown, and no call of the user's would make it.

@@ -1,4 +1,5 @@
 import { PEER_EXTENSIONS } from '../extensions/index.js';
+import { clientLoginExtension } from '../extensions/login/client-login.js';
 import { clientResumeExtension } from '../extensions/resume/client-session.js';
 import type { Untyped } from '../peer/contract.js';
 import { Peer } from '../peer/peer.js';
@@ -17,6 +18,6 @@ export function connect<Remote = Untyped, Data = unknown, Local = Untyped>(
   url: string | URL | (() => Awaitable<string | URL>),
   options: ConnectOptions<Remote, Data, Local> = {},
 ): Peer<Remote, Data, Local> {
-  const extensions = [...PEER_EXTENSIONS, clientResumeExtension];
+  const extensions = [...PEER_EXTENSIONS, clientResumeExtension, clientLoginExtension];
   return createClient<Peer<Remote, Data, Local>>(Peer, extensions, url, options);
 }

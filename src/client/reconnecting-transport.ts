@@ -5,12 +5,14 @@ import {
   CLOSE_INTERNAL_ERROR,
   type CloseInfo,
   isAbnormalClose,
+  LOGIN_REQUIRED,
 } from '../transport/close-codes.js';
 import {
   HEARTBEAT_TIMEOUT,
   HeartbeatMonitor,
   type HeartbeatSchedule,
 } from '../transport/heartbeat.js';
+import type { ClientLogin, LogIn } from '../transport/login.js';
 import type { ClientSession } from '../transport/session.js';
 import type { SocketTransport, Transport, TransportListener } from '../transport/transport.js';
 import { createTransport } from '../transport/websocket/create-transport.js';
@@ -33,6 +35,8 @@ export interface ReconnectingTransportOptions {
   readonly heartbeat: HeartbeatSchedule | undefined;
   /** Absent without resume. */
   readonly createSession: Extension['createClientSession'];
+  /** Absent without credentials. */
+  readonly login: ClientLogin | undefined;
   /** Runs on each fresh connection, before that counts as open. */
   readonly runOnOpen: (() => unknown) | undefined;
   /** Sends the heartbeat's ping. */
@@ -43,10 +47,10 @@ export interface ReconnectingTransportOptions {
 }
 
 /**
- * waiting → dialling → handshake (with resume) → initializing (unless resumed) → open.
- * Any of them may fall back to waiting, or end in closed.
+ * waiting → dialling → login (with credentials) → handshake (with resume) → initializing (unless
+ * resumed) → open. Any of them may fall back to waiting, or end in closed.
  */
-type Phase = 'waiting' | 'dialling' | 'handshake' | 'initializing' | 'open' | 'closed';
+type Phase = 'waiting' | 'dialling' | 'login' | 'handshake' | 'initializing' | 'open' | 'closed';
 
 /** A page's `window`, which has the `online` event. Elsewhere it has no `addEventListener`. */
 const page = globalThis as Partial<EventTarget>;
@@ -107,12 +111,11 @@ export class ReconnectingTransport implements Transport {
 
   setPaused(paused: boolean): boolean {
     // Until the handshake is over its answer has to be read. The peer asks again when it opens.
-    const isReady = this.#phase === 'open' || this.#phase === 'initializing';
-    return !isReady || !!this.#socket?.setPaused?.(paused);
+    return !this.#isReady || !!this.#socket?.setPaused?.(paused);
   }
 
   keepAlive(): void {
-    if (this.#phase === 'handshake') return;
+    if (!this.#isReady) return;
     // Without a heartbeat the server may be one that cannot take our ping.
     if (this.#options.heartbeat) this.#options.ping();
     else this.#socket?.pong?.();
@@ -135,6 +138,11 @@ export class ReconnectingTransport implements Transport {
     return this.#released;
   }
 
+  /** Whether the socket carries the peer's frames. */
+  get #isReady(): boolean {
+    return this.#phase === 'open' || this.#phase === 'initializing';
+  }
+
   #enter(phase: Phase, delay = Infinity, onDeadline?: () => void): void {
     this.#phase = phase;
     this.#stopDeadline?.();
@@ -147,6 +155,7 @@ export class ReconnectingTransport implements Transport {
     this.#attempt++;
     this.#socket = undefined;
     this.#stopHeartbeat?.();
+    this.#options.login?.stop();
     this.#enter(phase, redialDelay, this.#dial);
   }
 
@@ -157,7 +166,7 @@ export class ReconnectingTransport implements Transport {
   }
 
   readonly #dial = (): void => {
-    const { url, connectTimeout, createSocket, settings } = this.#options;
+    const { url, connectTimeout, createSocket, settings, login } = this.#options;
     const session = this.#session;
     const isCurrentAttempt = this.#watchAttempt();
     const reason = `No connection within connectTimeout (${connectTimeout} ms)`;
@@ -165,10 +174,11 @@ export class ReconnectingTransport implements Transport {
       this.#terminate({ code: CLOSE_ABNORMAL, reason }),
     );
 
+    let logIn: LogIn | undefined;
     const attach = (socket: Socket): void => {
       this.#socket = createTransport(socket, settings);
       this.#socket.attach({
-        onOpen: () => this.#onSocketOpen(),
+        onOpen: () => this.#onSocketOpen(logIn),
         onMessage: (frame) => (session ? session.receive(frame) : this.#listener.onMessage(frame)),
         onClose: (closeInfo) => this.#onSocketClose(closeInfo),
       });
@@ -176,6 +186,8 @@ export class ReconnectingTransport implements Transport {
     // With a fixed URL and headers nothing is awaited, so the socket exists when `connect` returns.
     const dial = async (): Promise<void> => {
       const address = typeof url === 'string' ? url : socketUrl(await url());
+      // Before dialling, so that a slow `credentials` does not use up the server's time for a login.
+      if (login && isCurrentAttempt()) logIn = await login.prepare();
       if (!isCurrentAttempt()) return;
       await createSocket(session?.urlFor(address) ?? address, isCurrentAttempt, attach);
     };
@@ -187,8 +199,15 @@ export class ReconnectingTransport implements Transport {
     });
   };
 
-  #onSocketOpen(): void {
+  #onSocketOpen(logIn: LogIn | undefined): void {
     const socket = this.#socket!;
+    if (!logIn) return this.#startSession(socket);
+    // The connect timeout keeps running.
+    this.#phase = 'login';
+    logIn(socket, () => this.#startSession(socket));
+  }
+
+  #startSession(socket: SocketTransport): void {
     this.#startHeartbeat(socket);
     if (!this.#session) return this.#initialize();
     // With a session to resume, the connect timeout keeps running until the server has answered.
@@ -239,17 +258,20 @@ export class ReconnectingTransport implements Transport {
   }
 
   #onSocketClose(closeInfo: CloseInfo): void {
-    const { backoff, report } = this.#options;
+    const { backoff, report, login } = this.#options;
     const session = this.#session;
+    // A socket that failed at its login has not touched the session.
+    const isCut = isAbnormalClose(closeInfo) || this.#phase === 'login';
     // `onOpen` does not run after a resume, so a session in which it did not finish is given up.
     const keepsSession =
-      session?.isResumable &&
-      !session.isFinished &&
-      isAbnormalClose(closeInfo) &&
-      this.#phase !== 'initializing';
+      session?.isResumable && !session.isFinished && isCut && this.#phase !== 'initializing';
+    // Without credentials only our own server's 4401 is final, since an application may use that code.
+    const isRefused = login
+      ? login.isRefusal(closeInfo)
+      : closeInfo.code === LOGIN_REQUIRED.code && closeInfo.reason === LOGIN_REQUIRED.reason;
     let retry: Retry | undefined;
     try {
-      retry = backoff.next(closeInfo);
+      if (!isRefused) retry = backoff.next(closeInfo);
     } catch (error) {
       report(error);
     }

@@ -2,6 +2,7 @@ import type { Encoder } from '../protocol/codec/encoder.js';
 import type { ProtocolExtension } from '../protocol/dispatch/extension.js';
 import type { RpcError } from '../protocol/errors.js';
 import type { CloseInfo } from '../transport/close-codes.js';
+import type { ClientLogin, StartServerLogin } from '../transport/login.js';
 import type {
   ClientSession,
   ClientSessionListener,
@@ -28,6 +29,16 @@ export interface Extension extends ProtocolExtension {
     encoder: Encoder,
     listener: ClientSessionListener,
   ) => ClientSession;
+
+  /** Logs a client in on each socket. `credentials` is the user's option. */
+  readonly createClientLogin?: (
+    credentials: unknown,
+    encoder: Encoder,
+    report: (error: unknown) => void,
+  ) => ClientLogin;
+
+  /** Holds a server's socket back until it has logged in. */
+  readonly startServerLogin?: StartServerLogin;
 
   /** Lets a server's sessions outlive their sockets. */
   readonly createSessionStore?: (settings: SessionStoreSettings) => SessionStore;

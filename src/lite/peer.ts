@@ -1,8 +1,8 @@
-import type { PeerOptions as FullPeerOptions } from '../peer/options.js';
 import type { RequestOptions } from '../core/call-options.js';
 import type { Extension } from '../core/extension.js';
 import { BasePeer } from '../peer/base-peer.js';
 import type { Methods, Untyped } from '../peer/contract.js';
+import type { PeerOptions as FullPeerOptions } from '../peer/options.js';
 import type { RequestBuilder } from '../protocol/builders.js';
 import type { CallContext } from '../protocol/dispatch/context.js';
 import { ProtocolError } from '../protocol/errors.js';
@@ -29,7 +29,7 @@ function notInLite(what: string): TypeError {
 
 /** Throws for an option that only the full peer has. Ignoring one would weaken a guarantee. */
 export function assertLiteOptions(options: object): void {
-  for (const name of ['resume', 'validation']) {
+  for (const name of ['resume', 'credentials', 'validation']) {
     if ((options as JsonObject)[name]) throw notInLite(`The ${name} option`);
   }
 }

@@ -8,6 +8,14 @@ export const CLOSE_POLICY_VIOLATION = 1008;
 export const CLOSE_MESSAGE_TOO_BIG = 1009;
 export const CLOSE_INTERNAL_ERROR = 1011;
 export const CLOSE_TRY_AGAIN_LATER = 1013;
+/** A login was refused. It is in the range for applications, after HTTP's 401. */
+export const CLOSE_UNAUTHORIZED = 4401;
+
+/** How a server closes a socket whose first message is not a login, or does not come. */
+export const LOGIN_REQUIRED: CloseInfo = {
+  code: CLOSE_UNAUTHORIZED,
+  reason: 'Log in first (see the credentials option)',
+};
 
 /** Browsers may send only 1000 and 3000-4999, so there 1009 goes out as 4009, and so on. */
 export const BROWSER_CODE_OFFSET = 3000;

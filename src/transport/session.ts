@@ -4,7 +4,13 @@
 import type { Encoder } from '../protocol/codec/encoder.js';
 import type { Frame } from '../util/utf8.js';
 import type { CloseInfo } from './close-codes.js';
-import type { SocketListener, SocketTransport, TaggedFrame, Transport } from './transport.js';
+import type {
+  SocketListener,
+  SocketTransport,
+  TaggedFrame,
+  Transport,
+  TransportListener,
+} from './transport.js';
 
 /** A client's side of a session. It sits between the socket and the peer. */
 export interface ClientSession {
@@ -48,7 +54,16 @@ export interface SessionStoreSettings {
 }
 
 /** The transport of a server's peer. It may be given a frame that was read before it existed. */
-export type ServerTransport = Transport & Pick<SocketListener, 'onMessage'>;
+export type ServerTransport = Transport &
+  Pick<SocketListener, 'onMessage'> & { readonly listener: TransportListener };
+
+/** What may come of a returning client's first frame. Neither is called if its socket is lost first. */
+export interface ResumeCallbacks {
+  /** The session has moved to the new socket, and its peer is about to open again. */
+  onResume(transport: ServerTransport): void;
+  /** There was no session to move. */
+  onFailure(firstFrame: Frame): void;
+}
 
 /** A server's sessions. */
 export interface SessionStore {
@@ -58,13 +73,6 @@ export interface SessionStore {
   stripResumeFlag(url: string): string | undefined;
   /** The transport for a new peer. */
   open(socket: SocketTransport, identity: unknown): ServerTransport;
-  /**
-   * Waits for the first frame of a client that is coming back, and moves its session to `socket`.
-   * `then` gets that frame, and the session's transport unless there was none to move.
-   */
-  resume(
-    socket: SocketTransport,
-    identity: unknown,
-    then: (firstFrame: Frame, resumed: ServerTransport | undefined) => void,
-  ): void;
+  /** Waits for the first frame of a client that is coming back, and moves its session to `socket`. */
+  resume(socket: SocketTransport, identity: unknown, callbacks: ResumeCallbacks): void;
 }

@@ -1,3 +1,4 @@
+import type { Cancel } from '../util/timers.js';
 import type { Frame } from '../util/utf8.js';
 import type { CloseInfo } from './close-codes.js';
 
@@ -41,6 +42,12 @@ export interface SocketTransport extends Transport {
   attach(listener: SocketListener): void;
   /** Sends later events to another listener, or to none, without repeating `onOpen`. */
   setListener(listener?: SocketListener): void;
+  /** Sees each message before the listener, which does not get those for which it returns `true`. */
+  filter?: MessageFilter | undefined;
+  /** Passes on a message as if it had just arrived. */
+  deliver(message: Frame): void;
+  /** Calls `onExceeded` if more bytes than this arrive before it is cancelled, even within a frame. */
+  limitInput?(maxBytes: number, onExceeded: () => void): Cancel;
   /** Drops a socket that may be half open, without waiting for a close handshake. */
   terminate(closeInfo: CloseInfo): void;
   readonly counters: ActivityCounters;
@@ -69,6 +76,8 @@ export interface ActivityCounters {
   /** Bytes of the current write that the kernel has not taken yet. */
   writing: number;
 }
+
+export type MessageFilter = (message: Frame, socket: SocketTransport) => boolean;
 
 export type TaggedFrame = [frame: Frame, tag: object];
 

@@ -2,7 +2,7 @@
 // docs/protocol.md has the frames.
 
 import type { Encoder } from '../../protocol/codec/encoder.js';
-import { parseIfContains } from '../../protocol/codec/peek.js';
+import { parseIfContains, parseResponseTo } from '../../protocol/codec/peek.js';
 import { isId } from '../../protocol/messages.js';
 import { createRequest } from '../../protocol/outbound-message.js';
 import { RESUME } from '../../protocol/reserved-methods.js';
@@ -59,10 +59,8 @@ export function parseResumeRequest(frame: Frame): ResumeRequest | undefined {
 
 /** Gives `'refused'` for an answer that holds no session, and `undefined` for any other frame. */
 export function parseResumeResponse(frame: Frame): ResumeResponse | 'refused' | undefined {
-  // Another server's error may be of any length, and may give the id as a string.
-  const message = parseIfContains(frame, `${HANDSHAKE_ID}`, Infinity);
-  const hasOurId = message?.id === HANDSHAKE_ID || message?.id === `${HANDSHAKE_ID}`;
-  if (!hasOurId || message.method) return undefined;
+  const message = parseResponseTo(HANDSHAKE_ID, frame);
+  if (!message) return undefined;
   const response = message.result as ResumeResponse | null | undefined;
   return typeof response?.token === 'string' ? response : 'refused';
 }

@@ -59,6 +59,10 @@ export class ServerSession implements Transport, SocketListener {
     this.#identity = identity;
   }
 
+  get listener(): TransportListener {
+    return this.#listener;
+  }
+
   get writable(): boolean {
     return !!this.#socket?.writable;
   }
@@ -129,7 +133,12 @@ export class ServerSession implements Transport, SocketListener {
   }
 
   /** Moves to a new socket, if it is the same user's and we have every frame that it missed. */
-  resume(socket: SocketTransport, request: ResumeRequest, identity: unknown): boolean {
+  resume(
+    socket: SocketTransport,
+    request: ResumeRequest,
+    identity: unknown,
+    beforeOpen: () => void,
+  ): boolean {
     const { buffer } = this.#resumable!;
     if (!this.belongsTo(identity) || !buffer.acknowledge(request.received)) return false;
     this.#dropOldSocket();
@@ -139,6 +148,7 @@ export class ServerSession implements Transport, SocketListener {
     socket.setListener(this);
     this.#respond(request);
     for (const frame of buffer.frames) socket.send(frame);
+    beforeOpen();
     if (this.writable) this.#listener.onOpen(true);
     return true;
   }

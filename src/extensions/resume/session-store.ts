@@ -1,6 +1,7 @@
 import type { Extension } from '../../core/extension.js';
 import { CLOSE_ABNORMAL } from '../../transport/close-codes.js';
 import type {
+  ResumeCallbacks,
   ServerTransport,
   SessionStore,
   SessionStoreSettings,
@@ -8,7 +9,6 @@ import type {
 import type { SocketTransport } from '../../transport/transport.js';
 import { ignore } from '../../util/promise.js';
 import { startTimer } from '../../util/timers.js';
-import type { Frame } from '../../util/utf8.js';
 import { parseResumeRequest, stripResumeFlag } from './handshake.js';
 import { ServerSession, type SessionTable } from './server-session.js';
 
@@ -77,11 +77,7 @@ class ResumableSessionStore implements SessionStore, SessionTable {
     );
   }
 
-  resume(
-    socket: SocketTransport,
-    identity: unknown,
-    then: (firstFrame: Frame, resumed: ServerTransport | undefined) => void,
-  ): void {
+  resume(socket: SocketTransport, identity: unknown, callbacks: ResumeCallbacks): void {
     this.#flagged.add(socket);
     this.#awaitingToken++;
     const stopTimer = startTimer(TOKEN_TIMEOUT, () =>
@@ -99,7 +95,8 @@ class ResumableSessionStore implements SessionStore, SessionTable {
         stopWaiting();
         const request = parseResumeRequest(frame);
         const session = request && this.byToken.get(request.token);
-        then(frame, session?.resume(socket, request!, identity) ? session : undefined);
+        const onResume = (): void => callbacks.onResume(session!);
+        if (!session?.resume(socket, request!, identity, onResume)) callbacks.onFailure(frame);
       },
     });
   }

@@ -17,3 +17,11 @@ export function parseIfContains(
   const message = tryOrUndefined((): unknown => JSON.parse(text));
   return isObject(message) ? message : undefined;
 }
+
+/** The response to one of our handshakes, whose ids are long enough to be searched for. */
+export function parseResponseTo(id: number, frame: Frame): JsonObject | undefined {
+  // Another server's error may be of any length, and may give the id as a string.
+  const message = parseIfContains(frame, `${id}`, Infinity);
+  const hasOurId = message?.id === id || message?.id === `${id}`;
+  return hasOurId && !message.method ? message : undefined;
+}

@@ -1,25 +1,16 @@
 import { SHUTDOWN_REFUSAL } from '../../protocol/shutdown-refusal.js';
 import { startTimer, waitAtMost } from '../../util/timers.js';
-import { cloneData } from './clone-data.js';
+import {
+  Authenticator,
+  type AuthenticatorHooks,
+  type AuthOutcome,
+  type HttpRejection,
+} from './authenticator.js';
 import type { ServerSettings } from './options.js';
 import { isSameHostname, mayBeRebound } from './origin-check.js';
 import type { ServerRuntime } from './runtime.js';
 
-/** Who is at the other end, as `authenticate` found. */
-export interface AuthResult {
-  readonly data: unknown;
-  /** What `resume.identity` made of `data`. */
-  readonly identity?: unknown;
-}
-
-export interface HttpRejection {
-  readonly status: number;
-  readonly reason: string;
-  /** Whether the request passed the origin check, so that its page may read the refusal. */
-  readonly originAllowed?: boolean;
-}
-
-export type AdmissionCallback = (outcome: AuthResult | HttpRejection) => void;
+export type AdmissionCallback = (outcome: AuthOutcome) => void;
 
 export const SHUTTING_DOWN: HttpRejection = { status: 503, reason: SHUTDOWN_REFUSAL.message };
 const FORBIDDEN: HttpRejection = {
@@ -30,9 +21,9 @@ const REBOUND: HttpRejection = {
   status: 403,
   reason: 'This origin is not allowed: its name is not local, but leads to loopback (see origins)',
 };
-const UNAUTHORIZED: HttpRejection = { status: 401, reason: 'Unauthorized' };
+
 const TOO_SLOW: HttpRejection = { status: 503, reason: 'Authentication took too long' };
-const GONE: HttpRejection = { status: 400, reason: 'The client has left' };
+export const GONE: HttpRejection = { status: 400, reason: 'The client has left' };
 
 /** How long, in ms, the hooks have for one request. By then a default client has given up. */
 const CHECK_TIMEOUT = 10_000;
@@ -41,10 +32,11 @@ const REFUSAL_TIMEOUT = 1000;
 /** How many such requests may wait for `origins`. They have no place under `maxConnections`. */
 const MAX_WAITING_REFUSALS = 1000;
 
-/** Runs `origins` and `authenticate`, for upgrades and POSTs alike. */
+/** Checks the origin of an upgrade or a POST, and has it authenticated, within a deadline. */
 export class Admission<Request> {
   readonly #settings: ServerSettings<Request>;
   readonly #runtime: ServerRuntime<Request>;
+  readonly #authenticator: Authenticator<Request>;
   readonly #report: (error: unknown) => void;
   /** For each check that is under way, the function that finishes it. */
   readonly #checks = new Set<AdmissionCallback>();
@@ -54,11 +46,12 @@ export class Admission<Request> {
   constructor(
     settings: ServerSettings<Request>,
     runtime: ServerRuntime<Request>,
-    report: (error: unknown) => void,
+    hooks: AuthenticatorHooks<Request>,
   ) {
     this.#settings = settings;
     this.#runtime = runtime;
-    this.#report = report;
+    this.#authenticator = new Authenticator(settings, runtime, hooks);
+    this.#report = hooks.report;
   }
 
   get pending(): number {
@@ -74,9 +67,9 @@ export class Admission<Request> {
    * returning a promise, because the request must leave `pending` and be counted as a connection in
    * the same tick. Otherwise another request could slip in between, and exceed `maxConnections`.
    *
-   * @param originOnly For a CORS preflight, which carries no credentials.
+   * A CORS preflight carries no credentials, so only its origin is checked.
    */
-  check(request: Request, then: AdmissionCallback, originOnly = false): void {
+  check(request: Request, kind: 'upgrade' | 'post' | 'preflight', then: AdmissionCallback): void {
     if (this.#closed) return then(SHUTTING_DOWN);
     let originAllowed = false;
     const finish: AdmissionCallback = (outcome) => {
@@ -95,7 +88,9 @@ export class Admission<Request> {
       .then((rejection) => {
         if (rejection) return rejection;
         originAllowed = true;
-        return originOnly ? { data: undefined } : this.#authenticate(request);
+        return kind === 'preflight'
+          ? { data: undefined }
+          : this.#authenticator.check(request, kind);
       })
       .then(finish)
       .catch(this.#report);
@@ -132,26 +127,9 @@ export class Admission<Request> {
     }
     try {
       return (await origins(origin, request)) ? undefined : FORBIDDEN;
-    } catch (error) {
-      this.#report(error);
-      return FORBIDDEN;
-    }
-  }
-
-  async #authenticate(request: Request): Promise<AuthResult | HttpRejection> {
-    const { authenticate, resume } = this.#settings;
-    let data: unknown;
-    try {
-      data = authenticate ? await authenticate(request) : cloneData(this.#settings.data);
-    } catch {
-      return UNAUTHORIZED;
-    }
-    if (authenticate && (data === false || data == null)) return UNAUTHORIZED;
-    try {
-      return { data, identity: await resume?.identity?.(data) };
-    } catch (error) {
-      this.#report(error);
-      return UNAUTHORIZED;
+    } catch (cause) {
+      this.#report(cause);
+      return { ...FORBIDDEN, cause };
     }
   }
 }

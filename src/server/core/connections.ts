@@ -1,4 +1,5 @@
 import type { Report } from '../../core/emitter.js';
+import { findHook } from '../../core/extension.js';
 import { PeerCore, type PeerCoreHooks } from '../../core/peer-core.js';
 import { peerFor } from '../../peer/handle.js';
 import { Peer } from '../../peer/peer.js';
@@ -14,20 +15,26 @@ import type { SocketTransport } from '../../transport/transport.js';
 import { type Cancel, startInterval, startTimer } from '../../util/timers.js';
 import { nextTurn } from '../../util/turns.js';
 import type { Frame } from '../../util/utf8.js';
-import { type AuthResult, SHUTTING_DOWN } from './admission.js';
+import { SHUTTING_DOWN } from './admission.js';
+import type { AuthResult } from './authenticator.js';
 import { FloodGuard } from './flood-guard.js';
-import type { ServerSettings } from './options.js';
+import { SERVER_EXTENSIONS, type ServerSettings } from './options.js';
 import { drainPeer } from './shutdown.js';
+import { SocketAuth, type SocketAuthHost } from './socket-auth.js';
 
 export interface ConnectionsListener {
   readonly report: Report;
   nextId(): string;
+  readonly isSameIdentity: (a: unknown, b: unknown) => boolean;
   onJoin(core: PeerCore): void;
   onLeave(core: PeerCore): void;
 }
 
+const GOING_AWAY: CloseInfo = { code: CLOSE_GOING_AWAY, reason: SHUTTING_DOWN.reason };
+
 interface SocketEntry {
   readonly monitor: HeartbeatMonitor;
+  readonly auth: SocketAuth;
   /** That of its peer, once it has one. */
   transport?: ServerTransport | undefined;
 }
@@ -47,6 +54,9 @@ export class Connections implements PeerCoreHooks {
   readonly #sockets = new Map<SocketTransport, SocketEntry>();
   /** Peers that have closed while their notifications were waiting, until those have started. */
   readonly #departed = new Set<PeerCore>();
+  /** Sockets that have yet to log in. Each holds a place under `maxConnections`. */
+  readonly #loggingIn = new Set<SocketTransport>();
+  readonly #authHost: SocketAuthHost;
   #draining = false;
   #stopHeartbeat?: Cancel | undefined;
 
@@ -55,6 +65,13 @@ export class Connections implements PeerCoreHooks {
     this.#sessions = sessions;
     this.#listener = listener;
     this.report = listener.report;
+    const startLogin = findHook(SERVER_EXTENSIONS, 'startServerLogin')!;
+    this.#authHost = {
+      settings,
+      startLogin,
+      isSameIdentity: listener.isSameIdentity,
+      report: listener.report,
+    };
   }
 
   /**
@@ -62,25 +79,34 @@ export class Connections implements PeerCoreHooks {
    * A client that is resuming may use the place that its disconnected peer still holds.
    */
   hasRoom(resuming: boolean, pending = 0): boolean {
-    const free = this.#settings.maxConnections - this.cores.size - this.#departed.size - pending;
+    const taken = this.cores.size + this.#departed.size + this.#loggingIn.size + pending;
+    const free = this.#settings.maxConnections - taken;
     return free + (resuming ? this.#sessions.reservedPlaces : 0) > 0;
   }
 
-  /** Takes an open socket, as a new peer or, if `resuming`, for the session that it names. */
-  accept(socket: SocketTransport, auth: AuthResult, resuming: boolean): void {
+  /**
+   * Takes an open socket. After any login, that gets a new peer or, if `resuming`, the session that
+   * it names. Returns the peer if it could be made at once.
+   */
+  accept(socket: SocketTransport, admitted: AuthResult, resuming: boolean): Peer | undefined {
+    const auth = new SocketAuth(socket, this.#authHost);
+    const entry: SocketEntry = { monitor: new HeartbeatMonitor(), auth, transport: undefined };
     socket.onRelease = this.#onRelease;
-    const entry: SocketEntry = { monitor: new HeartbeatMonitor(), transport: undefined };
     this.#sockets.set(socket, entry);
     this.#startHeartbeat();
-    if (!resuming) return void (entry.transport = this.#open(socket, auth));
-    this.#sessions.resume(socket, auth.identity, (firstFrame, resumed) => {
-      entry.transport = resumed ?? this.#openInstead(socket, auth, firstFrame);
+    if (admitted.logIn) this.#loggingIn.add(socket);
+    auth.start(admitted, () => {
+      this.#loggingIn.delete(socket);
+      if (resuming) this.#resume(socket, entry);
+      else this.#open(socket, entry);
     });
+    return auth.core?.peer as Peer | undefined;
   }
 
   /** Closes each peer as soon as its handlers are done. Resolves when all are closed. */
   async drain(): Promise<void> {
     this.#draining = true;
+    for (const socket of this.#loggingIn) socket.fail(GOING_AWAY);
     await Promise.all([...this.cores.values(), ...this.#departed].map(drainPeer));
   }
 
@@ -112,9 +138,10 @@ export class Connections implements PeerCoreHooks {
     void started.then(() => this.#departed.delete(core));
   }
 
-  #open(socket: SocketTransport, { data, identity }: AuthResult): ServerTransport {
-    const transport = this.#sessions.open(socket, identity);
-    const core = new PeerCore(transport, this.#settings, data, this);
+  #open(socket: SocketTransport, entry: SocketEntry): ServerTransport {
+    const { data, identity } = entry.auth.current!;
+    const transport = (entry.transport = this.#sessions.open(socket, identity));
+    const core = (entry.auth.core = new PeerCore(transport, this.#settings, data, this));
     const peer = peerFor<Peer>(Peer, core);
     core.id = this.#listener.nextId();
     this.cores.set(core.id, core);
@@ -125,21 +152,25 @@ export class Connections implements PeerCoreHooks {
     return transport;
   }
 
+  #resume(socket: SocketTransport, entry: SocketEntry): void {
+    this.#sessions.resume(socket, entry.auth.current!.identity, {
+      onResume: (transport) => {
+        entry.transport = transport;
+        entry.auth.onResume(transport.listener as PeerCore);
+      },
+      onFailure: (firstFrame) => this.#openInstead(socket, entry, firstFrame),
+    });
+  }
+
   /** Makes a new peer for a client whose session is gone. It passed `maxConnections` as a returning one. */
-  #openInstead(
-    socket: SocketTransport,
-    auth: AuthResult,
-    firstFrame: Frame,
-  ): ServerTransport | undefined {
-    if (this.#draining) socket.fail({ code: CLOSE_GOING_AWAY, reason: SHUTTING_DOWN.reason });
+  #openInstead(socket: SocketTransport, entry: SocketEntry, firstFrame: Frame): void {
+    if (this.#draining) socket.fail(GOING_AWAY);
     else if (!this.hasRoom(false)) {
       socket.fail({ code: CLOSE_TRY_AGAIN_LATER, reason: 'Over maxConnections' });
     } else {
-      const transport = this.#open(socket, auth);
+      const transport = this.#open(socket, entry);
       if (transport.writable) transport.onMessage(firstFrame);
-      return transport;
     }
-    return undefined;
   }
 
   /** One timer serves all the sockets, and there is none while there are no sockets. */
@@ -157,6 +188,8 @@ export class Connections implements PeerCoreHooks {
   }
 
   readonly #onRelease = (socket: SocketTransport): void => {
+    this.#sockets.get(socket)?.auth.stop();
+    this.#loggingIn.delete(socket);
     this.#sockets.delete(socket);
     if (this.#sockets.size > 0) return;
     this.#stopHeartbeat?.();

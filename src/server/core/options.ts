@@ -1,6 +1,7 @@
 import type { Extension } from '../../core/extension.js';
 import { KEEP_ALIVE_INTERVAL, type PeerSettings } from '../../core/settings.js';
 import { PEER_EXTENSIONS } from '../../extensions/index.js';
+import { serverLoginExtension } from '../../extensions/login/server-login.js';
 import { serverResumeExtension } from '../../extensions/resume/session-store.js';
 import { peerOptionNames, type PeerOptions, peerSettings } from '../../peer/options.js';
 import { DEFAULT_LIMITS } from '../../protocol/limits.js';
@@ -17,6 +18,7 @@ import { warnOfUnknownOptions } from '../../util/unknown-options.js';
 import { MIB } from '../../util/utf8.js';
 import { type Backplane, inProcess } from '../cluster/backplane.js';
 import type { DiscoverOptions } from '../openrpc.js';
+import { type TopicOptions, type TopicSettings, topicSettings } from '../topics/options.js';
 import { type OriginCheck, originCheck, type Origins } from './origin-check.js';
 
 export interface ResumeOptions<Data> {
@@ -26,8 +28,10 @@ export interface ResumeOptions<Data> {
   maxBytes?: number;
   /** How much is kept for all disconnected peers together. Past it the oldest end. Default 256 MiB. */
   maxTotalBytes?: number;
-  /** Names the user behind `authenticate`'s result. A token then resumes only for the same one. */
+  /** Names the user behind `peer.data`. A session resumes, and a login renews, only for the same one. */
   identity?: (data: Data) => unknown;
+  /** Chooses a resumed peer's `data`. Default: `kept`, or with `login`, `fresh`. */
+  merge?: (kept: Data, fresh: Data) => Data;
 }
 
 export interface HttpOptions {
@@ -43,6 +47,9 @@ export interface ServerCoreOptions<Request, Remote, Data, Local> extends PeerOpt
 > {
   path?: string;
   authenticate?: (request: Request) => unknown;
+  login?: (credentials: never, context: { request: Request; data: never }) => unknown;
+  expiresAt?: (data: Data) => unknown;
+  topics?: TopicOptions;
   origins?: Origins<Request>;
   http?: boolean | HttpOptions;
   discover?: DiscoverOptions | false;
@@ -56,7 +63,7 @@ export interface ServerCoreOptions<Request, Remote, Data, Local> extends PeerOpt
 export function serverOptionNames(): string[] {
   return [
     ...['path', 'authenticate', 'origins', 'http', 'discover', 'backplane', 'maxConnections'],
-    ...['heartbeat', 'resume', 'compression'],
+    ...['heartbeat', 'resume', 'compression', 'login', 'expiresAt', 'topics'],
     ...peerOptionNames(),
   ];
 }
@@ -66,6 +73,10 @@ export interface ServerSettings<Request = never> extends PeerSettings {
   readonly path: string | undefined;
   readonly data: unknown;
   readonly authenticate: ((request: Request) => unknown) | undefined;
+  readonly login:
+    ((credentials: unknown, context: { request: Request; data: unknown }) => unknown) | undefined;
+  readonly expiresAt: ((data: unknown) => unknown) | undefined;
+  readonly topics: TopicSettings;
   /** Absent for the default, which allows the server's own hostname. */
   readonly origins: OriginCheck<Request> | undefined;
   readonly http: HttpOptions | undefined;
@@ -77,12 +88,16 @@ export interface ServerSettings<Request = never> extends PeerSettings {
   readonly resume: (ResumeOptions<unknown> & SessionStoreSettings['resume']) | undefined;
 }
 
-export const SERVER_EXTENSIONS: readonly Extension[] = [...PEER_EXTENSIONS, serverResumeExtension];
+export const SERVER_EXTENSIONS: readonly Extension[] = [
+  ...PEER_EXTENSIONS,
+  serverResumeExtension,
+  serverLoginExtension,
+];
 
 export function serverSettings<Request, Remote, Data, Local>(
   options: ServerCoreOptions<Request, Remote, Data, Local>,
 ): ServerSettings<Request> {
-  const { path, data, authenticate, origins, discover } = options;
+  const { path, data, authenticate, login, expiresAt, origins, discover } = options;
   const { maxConnections = 100_000, backplane = inProcess, compression = false } = options;
   assert(typeof compression === 'boolean', 'compression must be a boolean');
   assert(
@@ -95,7 +110,10 @@ export function serverSettings<Request, Remote, Data, Local>(
   const http = httpSettings(options.http);
   assertOptionalFunctions({
     authenticate,
+    login,
+    expiresAt,
     'resume.identity': resume?.identity,
+    'resume.merge': resume?.merge,
     'http.status': http?.status,
   });
   assert(
@@ -105,6 +123,7 @@ export function serverSettings<Request, Remote, Data, Local>(
   if (discover) warnOfUnknownOptions('discover', discover, ['title', 'version']);
   assert(typeof backplane?.connect === 'function', 'backplane must be a Backplane');
 
+  assert(!expiresAt || login || authenticate, 'expiresAt needs login or authenticate');
   const heartbeat = heartbeatSchedule(options.heartbeat);
 
   return {
@@ -114,6 +133,9 @@ export function serverSettings<Request, Remote, Data, Local>(
     path,
     data,
     authenticate,
+    login: login as ServerSettings<Request>['login'],
+    expiresAt: expiresAt as ServerSettings['expiresAt'],
+    topics: topicSettings(options.topics),
     origins: origins === undefined ? undefined : originCheck(origins),
     http,
     discover: discover || undefined,
@@ -125,13 +147,14 @@ export function serverSettings<Request, Remote, Data, Local>(
   };
 }
 
-function resumeSettings(given: ResumeOptions<never> | boolean = true): ServerSettings['resume'] {
+function resumeSettings(given: object | boolean = true): ServerSettings['resume'] {
   if (given === false) return undefined;
   const defaults = {
     window: 60_000,
     maxBytes: 4 * MIB,
     maxTotalBytes: 256 * MIB,
     identity: undefined,
+    merge: undefined,
   };
   return withPositiveDefaults('resume', defaults, given === true ? {} : given);
 }

@@ -5,7 +5,7 @@ import type { Cancel } from '../../util/timers.js';
  * request, which the core only passes on to `authenticate` and `origins`.
  */
 export interface ServerRuntime<Request> {
-  header(request: Request, name: 'origin' | 'host'): string | undefined;
+  header(request: Request, name: 'origin' | 'host' | 'authorization'): string | undefined;
   /** The port of ours that the request came to, if it came over the loopback interface. */
   loopbackPort(request: Request): number | undefined;
   /** Calls `listener` if the client hangs up before it is answered, until cancelled. */

@@ -12,13 +12,8 @@ import { nextTurn } from '../../util/turns.js';
 import { Cluster } from '../cluster/cluster.js';
 import { MessageBus } from '../cluster/message-bus.js';
 import { type DiscoverOptions, openRpcDocument } from '../openrpc.js';
-import {
-  Admission,
-  type AdmissionCallback,
-  type AuthResult,
-  type HttpRejection,
-  SHUTTING_DOWN,
-} from './admission.js';
+import { Admission, type AdmissionCallback, GONE, SHUTTING_DOWN } from './admission.js';
+import type { AuthResult, HttpRejection } from './authenticator.js';
 import { Connections } from './connections.js';
 import { HttpExchange } from './http-exchange.js';
 import { SERVER_EXTENSIONS, type ServerSettings } from './options.js';
@@ -26,11 +21,18 @@ import { PostBudget } from './post-budget.js';
 import type { ServerRuntime } from './runtime.js';
 import { type CloseOptions, interruptCalls } from './shutdown.js';
 
-export interface ServerEvents<Remote = Untyped, Data = unknown, Local = Untyped> {
+export interface ServerEvents<
+  Remote = Untyped,
+  Data = unknown,
+  Local = Untyped,
+  Request = unknown,
+> {
   /** A new peer, before any of its frames. Not emitted for a resume, or for a POST. */
   connection: Peer<Remote, Data, Local>;
   /** A hook, a listener or the backplane failed, or a handler whose peer has no listener. */
   error: Error;
+  /** An upgrade, a POST or a login was turned away. `cause` is what a hook threw, if one did. */
+  refused: { status: number; request: Request; cause: unknown };
 }
 
 /** The least time, in ms, that sockets get to flush and close, however short the timeout. */
@@ -61,11 +63,15 @@ export class ServerCore<Request> {
     this.connections = new Connections(settings, this.sessions, {
       report,
       nextId: () => this.#bus.newPeerId(),
+      isSameIdentity: runtime.isDeepEqual,
       onJoin: ({ peer }) => this.events.emit('connection', peer as Peer, peer),
       onLeave: (core) => this.cluster.onLeave(core),
     });
     this.cluster = new Cluster(this.#bus, this.connections.cores, settings, report);
-    this.#admission = new Admission(settings, runtime, report);
+    this.#admission = new Admission(settings, runtime, {
+      report,
+      onRefused: (request, rejection) => this.#onRefused(request, rejection),
+    });
     this.#postBudget = new PostBudget(settings.limits.maxInFlightBytes);
     if (settings.discover) this.#serveDiscovery(settings.discover);
   }
@@ -76,9 +82,10 @@ export class ServerCore<Request> {
   }
 
   /** Checks an upgrade. If it passes, `then` must call `connections.accept` in the same tick. */
-  admitUpgrade(request: Request, resuming: boolean, then: AdmissionCallback): void {
+  admitUpgrade(request: Request, resuming: boolean, callback: AdmissionCallback): void {
+    const then = this.#announcingRefusal(request, callback);
     if (!this.#hasRoom(resuming)) return then(this.#full());
-    this.#admission.check(request, (outcome) => {
+    this.#admission.check(request, 'upgrade', (outcome) => {
       // A client that could not resume may have taken the last place during the check.
       const lostPlace = !('status' in outcome) && !this.connections.hasRoom(resuming);
       then(lostPlace ? this.#full() : outcome);
@@ -86,10 +93,12 @@ export class ServerCore<Request> {
   }
 
   /** Checks a POST or its preflight. If a POST passes, `then` must call `openExchange` at once. */
-  admitPost(request: Request, isPreflight: boolean, then: AdmissionCallback): void {
+  admitPost(request: Request, isPreflight: boolean, callback: AdmissionCallback): void {
+    const then = this.#announcingRefusal(request, callback);
     const admission = this.#admission;
-    if (!admission.closed && this.#hasRoom(false))
-      return admission.check(request, then, isPreflight);
+    if (!admission.closed && this.#hasRoom(false)) {
+      return admission.check(request, isPreflight ? 'preflight' : 'post', then);
+    }
     const refusal = admission.closed ? SHUTTING_DOWN : this.#full();
     admission
       .isFromAllowedPage(request)
@@ -135,6 +144,18 @@ export class ServerCore<Request> {
     const closeTimeout = Math.max(MIN_CLOSE_TIMEOUT, deadline - performance.now());
     await this.connections.close(CLOSE_GOING_AWAY, SHUTTING_DOWN.reason, closeTimeout);
     await Promise.all([onPeersClosed?.(), this.cluster.close()]);
+  }
+
+  #announcingRefusal(request: Request, then: AdmissionCallback): AdmissionCallback {
+    return (outcome) => {
+      then(outcome);
+      // A client that has left was not turned away.
+      if ('status' in outcome && outcome.status !== GONE.status) this.#onRefused(request, outcome);
+    };
+  }
+
+  #onRefused(request: Request, { status, cause }: HttpRejection): void {
+    this.events.emit('refused', { status, request, cause });
   }
 
   #drain(): Promise<unknown> {

@@ -8,6 +8,7 @@ import type { Backplane } from '../cluster/backplane.js';
 import type { HttpOptions, ResumeOptions } from '../core/options.js';
 import type { Origins } from '../core/origin-check.js';
 import type { DiscoverOptions } from '../openrpc.js';
+import type { TopicOptions } from '../topics/options.js';
 
 export interface ServeOptions<
   Remote = Untyped,
@@ -24,9 +25,22 @@ export interface ServeOptions<
   path?: string;
   /**
    * Runs before every upgrade and POST. Its result becomes `peer.data`; a throw, `false`, `null`
-   * or `undefined` is a 401.
+   * or `undefined` is a 401. A thrown error whose `status` is 429 or 5xx is sent as that.
    */
   authenticate?: (request: IncomingMessage) => Awaitable<Data | false | null | undefined>;
+  /**
+   * Checks the `credentials` that a connection must send first, and sends again to renew them, or a
+   * POST's bearer token. Its result becomes `peer.data`. `false`, `null`, `undefined` or a thrown
+   * `RpcError` closes with 4401. `data` is the result of `authenticate`, which runs before it.
+   */
+  login?: (
+    credentials: Untyped,
+    context: { request: IncomingMessage; data: Untyped },
+  ) => Awaitable<Data | false | null | undefined>;
+  /** When `data` stops being valid, as a `Date` or in ms since 1970. Unless renewed, it is cut then. */
+  expiresAt?: (data: Data) => number | Date | null | undefined;
+  /** How much each topic keeps. */
+  topics?: TopicOptions;
   /**
    * Which pages may connect; others get 403. Default: those on the server's own hostname, which
    * over loopback must be a local name.

@@ -14,6 +14,8 @@ import { assertListenOptions, LISTEN_OPTIONS, type ServeOptions } from './option
 import { RequestHandler } from './request-handler.js';
 import { nodeRuntime } from './runtime.js';
 
+type Events<Remote, Data, Local> = ServerEvents<Remote, Data, Local, IncomingMessage>;
+
 /** What `serve` resolves to. `Remote` is the clients' contract, and `Local` the server's own. */
 export class Server<Remote = Untyped, Data = unknown, Local = Untyped> {
   readonly #core: ServerCore<IncomingMessage>;
@@ -68,7 +70,7 @@ export class Server<Remote = Untyped, Data = unknown, Local = Untyped> {
   on(event: 'error', listener: ErrorListener<Peer<Remote, Data, Local> | undefined>): this;
   on<E extends keyof ServerEvents>(
     event: E,
-    listener: Listener<ServerEvents<Remote, Data, Local>[E]>,
+    listener: Listener<Events<Remote, Data, Local>[E]>,
   ): this;
   on(event: keyof ServerEvents, listener: AnyListener): this {
     this.#core.events.add(event, listener, 'on');
@@ -78,7 +80,7 @@ export class Server<Remote = Untyped, Data = unknown, Local = Untyped> {
   once(event: 'error', listener: ErrorListener<Peer<Remote, Data, Local> | undefined>): this;
   once<E extends keyof ServerEvents>(
     event: E,
-    listener: Listener<ServerEvents<Remote, Data, Local>[E]>,
+    listener: Listener<Events<Remote, Data, Local>[E]>,
   ): this;
   once(event: keyof ServerEvents, listener: AnyListener): this {
     this.#core.events.add(event, listener, 'once');
@@ -88,7 +90,7 @@ export class Server<Remote = Untyped, Data = unknown, Local = Untyped> {
   off(event: 'error', listener: ErrorListener<Peer<Remote, Data, Local> | undefined>): this;
   off<E extends keyof ServerEvents>(
     event: E,
-    listener: Listener<ServerEvents<Remote, Data, Local>[E]>,
+    listener: Listener<Events<Remote, Data, Local>[E]>,
   ): this;
   off(event: keyof ServerEvents, listener: AnyListener): this {
     this.#core.events.remove(event, listener);

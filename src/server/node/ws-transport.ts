@@ -4,6 +4,7 @@ import type { ProtocolSettings } from '../../protocol/options.js';
 import { CLOSE_TRY_AGAIN_LATER, type CloseInfo } from '../../transport/close-codes.js';
 import { NodeWsTransport, probeFor, type WsSocket } from '../../transport/websocket/node-ws.js';
 import { PackedQueue } from '../../util/packed-queue.js';
+import type { Cancel } from '../../util/timers.js';
 import { byteLength, type Frame } from '../../util/utf8.js';
 
 /** How much may wait inside Node's stream, where each frame costs several objects on the heap. */
@@ -35,6 +36,19 @@ export class ServerWsTransport extends NodeWsTransport {
     if (!this.#backlog) this.#tcp.once('drain', () => this.#writeBacklog());
     (this.#backlog ??= new PackedQueue()).push(frame);
     this.#backlogBytes += byteLength(frame);
+  }
+
+  limitInput(maxBytes: number, onExceeded: () => void): Cancel {
+    let left = maxBytes;
+    // `ws` has read each chunk before we get it, and may have caused the cancel by that.
+    const count = ({ length }: Buffer): void => {
+      if ((left -= length) < 0) onExceeded();
+    };
+    this.#tcp.on('data', count);
+    return () => {
+      left = Infinity;
+      this.#tcp.off('data', count);
+    };
   }
 
   override fail(closeInfo: CloseInfo): void {

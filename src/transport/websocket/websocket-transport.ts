@@ -13,7 +13,12 @@ import {
 import { keepAliveMessage, NO_ACTIVITY } from '../heartbeat.js';
 import { MARK, MAX_HELLO_LENGTH } from '../packs/frames.js';
 import { type FrameWriter, Packer } from '../packs/packer.js';
-import type { ActivityCounters, SocketListener, SocketTransport } from '../transport.js';
+import type {
+  ActivityCounters,
+  MessageFilter,
+  SocketListener,
+  SocketTransport,
+} from '../transport.js';
 import { closeSocket, messageTooBig } from './close.js';
 import { CLOSED, CLOSING, CONNECTING, OPEN, type Socket, type SocketEvent } from './socket.js';
 
@@ -31,6 +36,7 @@ const SOCKET_EVENTS = ['open', 'message', 'close', 'error'] as const;
  */
 export class WebSocketTransport implements SocketTransport, FrameWriter {
   onRelease?: (socket: SocketTransport) => void;
+  filter: MessageFilter | undefined;
   readonly hasStandardEnd: boolean = true;
   protected readonly settings: ProtocolSettings;
   protected readonly packer: Packer | undefined;
@@ -81,6 +87,10 @@ export class WebSocketTransport implements SocketTransport, FrameWriter {
 
   setListener(listener?: SocketListener): void {
     this.#listener = listener;
+  }
+
+  deliver(message: Frame): void {
+    if (this.#listener && !this.filter?.(message, this)) this.#listener?.onMessage(message);
   }
 
   send(frame: Frame): void {
@@ -214,10 +224,6 @@ export class WebSocketTransport implements SocketTransport, FrameWriter {
   protected handleMessages(messages: Frame | string[]): void {
     if (!Array.isArray(messages)) return this.deliver(messages);
     for (const message of messages) this.deliver(message);
-  }
-
-  protected deliver(message: Frame): void {
-    this.#listener?.onMessage(message);
   }
 
   protected handleTooBig(): void {
