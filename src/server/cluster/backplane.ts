@@ -1,3 +1,5 @@
+import type { LogLimits, TopicLog } from './topic-log.js';
+
 /**
  * Publish and subscribe between the nodes of a cluster, with nothing stored.
  * One node's messages must reach another in order, each at most once.
@@ -30,6 +32,8 @@ export interface BackplaneConnection {
   send?(channel: string, message: string): Promise<unknown>;
   /** @internal The channels that have subscribers, and whose names begin with `start`. */
   channels?(start: string): Promise<string[]>;
+  /** @internal The store for topics. It is called at most once, when one is first used. */
+  openLog?(limits: LogLimits): TopicLog;
 }
 
 /** The default backplane, for a single server: it delivers messages only back to their sender. */

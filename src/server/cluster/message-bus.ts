@@ -2,6 +2,7 @@ import { nanoid } from 'nanoid';
 import { ignore } from '../../util/promise.js';
 import { type Backplane, type BackplaneConnection, inProcess } from './backplane.js';
 import type { SerializedError } from './serialized-error.js';
+import type { LogLimits, TopicLog } from './topic-log.js';
 
 /**
  * The header of each kind of message between nodes. The body, if any, is JSON from the codec. These
@@ -138,6 +139,16 @@ export class MessageBus {
     return (this.#listing ??= this.#connection
       .channels(nodeChannel(''))
       .finally(() => (this.#listing = undefined)));
+  }
+
+  /** The backplane's store for topics. Throws if it has none. */
+  openLog(limits: LogLimits): TopicLog {
+    if (!this.#connection) throw new Error('The server has not joined its backplane');
+    if (this.#connection.openLog) return this.#connection.openLog(limits);
+    throw new Error(
+      'Topics need a log that all nodes share, and this backplane has none. Use redisBackplane, ' +
+        'or no backplane for a single server',
+    );
   }
 
   /** Resolves to how many nodes subscribe to `channel`. A failure is reported as well as thrown. */

@@ -1,0 +1,170 @@
+import {
+  findPositionListener,
+  type PositionListener,
+} from '../../protocol/dispatch/start-position.js';
+import type { Tracked } from '../../protocol/tracked.js';
+import { onAbort } from '../../util/abort.js';
+import { Deferred } from '../../util/promise.js';
+import { Queue } from '../../util/queue.js';
+import type { Cancel } from '../../util/timers.js';
+import type { Position } from '../cluster/topic-log.js';
+import { cursorExpired, parseCursor } from './cursor.js';
+import type { Entry } from './entry-pool.js';
+import type { Feed, Follower, Store } from './store.js';
+
+export interface ReadOptions {
+  /** The cursor of the last item that the reader has. Without one, reading starts from now. */
+  after?: string | undefined;
+  /** Ends the iteration, as `return()` does. */
+  signal?: AbortSignal;
+}
+
+/** What the readers of one server share. */
+export interface ReaderHost {
+  /** The readers that are being iterated. */
+  readonly readers: Set<Reader>;
+  /** Throws if topics cannot be used. */
+  store(): Store;
+  decode(entry: Entry): Tracked<unknown>;
+}
+
+type Step = IteratorResult<Tracked<unknown>>;
+
+const done = (): Step => ({ done: true, value: undefined });
+
+/**
+ * One `read()`. It holds a position and no items. Until its first `next()` nothing refers to it, so
+ * one that is never iterated is simply collected.
+ */
+export class Reader implements Follower {
+  readonly createdAt = performance.now();
+  readonly #host: ReaderHost;
+  readonly #topic: string;
+  readonly #options: ReadOptions;
+  /** The calls of `next()` that have not been answered. */
+  readonly #pulls = new Queue<Deferred<Step>>();
+  /** A reader is `starting` from its first `next()` until it knows the topic's head. */
+  #state: 'unread' | 'starting' | 'reading' | 'ended' = 'unread';
+  readonly #head: ReturnType<Store['head']> | undefined;
+  /** What the next call of `next()` rejects with. */
+  #failure?: { error: unknown } | undefined;
+  #position?: Position;
+  #feed?: Feed | undefined;
+  /** Set until it has been told the start position. */
+  #listener?: PositionListener | undefined;
+  #stopListening?: Cancel | undefined;
+
+  constructor(host: ReaderHost, topic: string, options: ReadOptions) {
+    this.#host = host;
+    this.#topic = topic;
+    this.#options = options;
+    try {
+      const store = host.store();
+      if (options.after !== undefined) this.#position = parseCursor(options.after);
+      this.#head = store.head(topic);
+    } catch (error) {
+      this.fail(error);
+    }
+  }
+
+  next(): Promise<Step> {
+    if (this.#state === 'unread') this.#join();
+    // An item that is there already needs no place in the queue.
+    const item = this.#pulls.size === 0 ? this.#take() : undefined;
+    if (item) return Promise.resolve({ done: false, value: item });
+    const pull = new Deferred<Step>();
+    this.#pulls.push(pull);
+    if (this.#state === 'ended') this.#settlePulls();
+    return pull.promise;
+  }
+
+  return(): Promise<Step> {
+    this.#failure = undefined;
+    this.end();
+    return Promise.resolve(done());
+  }
+
+  start(head: Position | undefined): void {
+    if (this.#state !== 'starting') return;
+    this.#state = 'reading';
+    if (!this.#position) {
+      if (!head) return this.fail(cursorExpired());
+      this.#position = head;
+      this.#announce(head);
+    }
+    this.wake();
+  }
+
+  wake(): void {
+    while (this.#pulls.size > 0) {
+      const item = this.#take();
+      if (!item) return;
+      this.#pulls.shift()?.resolve({ done: false, value: item });
+    }
+  }
+
+  fail(error: unknown): void {
+    if (this.#state === 'ended') return;
+    this.#failure = { error };
+    this.end();
+  }
+
+  end(): void {
+    this.#state = 'ended';
+    this.#stopListening?.();
+    this.#feed?.leave(this);
+    this.#feed = this.#listener = this.#stopListening = undefined;
+    this.#host.readers.delete(this);
+    this.#settlePulls();
+  }
+
+  #join(): void {
+    const { signal } = this.#options;
+    if (signal?.aborted) return this.end();
+    this.#state = 'starting';
+    this.#listener = findPositionListener(this.#options);
+    try {
+      this.#feed = this.#host.store().join(this.#topic, this);
+    } catch (error) {
+      return this.fail(error);
+    }
+    this.#host.readers.add(this);
+    this.#stopListening = signal && onAbort(signal, () => this.end());
+    if (!(this.#head instanceof Promise)) return this.start(this.#head);
+    void this.#head.then((head) => (head ? this.start(head) : this.#feed?.locate?.(this)));
+  }
+
+  /** Moves on by one item, if there is one. */
+  #take(): Tracked<unknown> | undefined {
+    if (this.#state !== 'reading') return undefined;
+    const [feed, position] = [this.#feed!, this.#position!];
+    try {
+      const entry = feed.next(position, this);
+      if (this.#listener && (entry || position.cursor === feed.head?.cursor)) {
+        this.#announce(position);
+      }
+      // The listener may have ended this reader.
+      if (!entry || !this.#feed) return undefined;
+      // A copy, since the entry itself would keep its text in memory for as long as we are slow.
+      this.#position = { cursor: entry.cursor, sequence: entry.sequence };
+      return this.#host.decode(entry);
+    } catch (error) {
+      this.fail(error);
+      return undefined;
+    }
+  }
+
+  #announce({ cursor }: Position): void {
+    const listener = this.#listener;
+    this.#listener = undefined;
+    listener?.onPosition(cursor);
+  }
+
+  #settlePulls(): void {
+    for (let pull = this.#pulls.shift(); pull; pull = this.#pulls.shift()) {
+      if (this.#failure) pull.reject(this.#failure.error);
+      else pull.resolve(done());
+      this.#failure = undefined;
+    }
+  }
+}

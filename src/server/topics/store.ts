@@ -1,0 +1,54 @@
+import type { Awaitable } from '../../util/promise.js';
+import type { Cancel } from '../../util/timers.js';
+import type { EncodedValue, Position } from '../cluster/topic-log.js';
+import type { Entry } from './entry-pool.js';
+
+/** Where a server's topics are: in its memory, or in the backplane's log. */
+export interface Store {
+  /** Gives the item's cursor, once it is stored. */
+  append(topic: string, value: EncodedValue): Awaitable<string>;
+  /** Gives the end of the topic as of this call, or `undefined` if `Feed.locate` has to find it. */
+  head(topic: string): Position | Promise<Position | undefined>;
+  /** Keeps the topic alive until `Feed.leave`. */
+  join(topic: string, follower: Follower): Feed;
+  close(): void;
+}
+
+/** One topic, as its readers on this node see it. */
+export interface Feed {
+  /** The topic's last position, as far as this node knows. */
+  readonly head: Position | undefined;
+  /**
+   * Returns the entry that follows `position`. If there is none yet, `follower` is woken when it
+   * should ask again. Throws `CursorExpired` if the entry may be gone.
+   */
+  next(position: Position, follower: Follower): Entry | undefined;
+  /** Calls `follower.start` with the end of the topic as of `follower.createdAt`. */
+  locate?(follower: Follower): void;
+  leave(follower: Follower): void;
+}
+
+/** A reader, as its feed sees it. */
+export interface Follower {
+  /** By `performance.now`. */
+  readonly createdAt: number;
+  start(head: Position | undefined): void;
+  wake(): void;
+  fail(error: unknown): void;
+}
+
+/** Wakes each follower once. One that has to wait again may add itself to `waiting` meanwhile. */
+export function wakeAll(waiting: Set<Follower>): void {
+  if (waiting.size === 0) return;
+  const followers = [...waiting];
+  waiting.clear();
+  for (const follower of followers) follower.wake();
+}
+
+/** An interval that does not keep the process alive. */
+export function startHousekeeping(period: number, action: () => void): Cancel {
+  const clear = clearInterval;
+  const timer = setInterval(action, period);
+  (timer as { unref?(): void }).unref?.();
+  return () => clear(timer);
+}

@@ -1,0 +1,117 @@
+import type { PeerSettings } from '../../core/settings.js';
+import type { Tracked } from '../../protocol/tracked.js';
+import { assert } from '../../util/assert.js';
+import { asyncIterator } from '../../util/async-iterable.js';
+import { quote } from '../../util/errors.js';
+import { isObject } from '../../util/guards.js';
+import { promiseTry } from '../../util/promise.js';
+import { warnOfUnknownOptions } from '../../util/unknown-options.js';
+import type { MessageBus } from '../cluster/message-bus.js';
+import type { LogLimits } from '../cluster/topic-log.js';
+import { DecodedItems } from './decoded-items.js';
+import { sizeOf } from './entry-pool.js';
+import { LogStore } from './log-store.js';
+import { MemoryStore } from './memory-store.js';
+import { logLimits, type TopicSettings } from './options.js';
+import { Reader, type ReaderHost, type ReadOptions } from './reader.js';
+import type { Store } from './store.js';
+import { encodeValue } from './value-codec.js';
+
+/** An ordered log of recent items, which a reader can rejoin where it left off, on any node. */
+export interface Topic<Value> {
+  /** Adds a copy of `value`. Resolves to its cursor once it is stored, and rejects otherwise. */
+  publish(value: Value): Promise<string>;
+  /**
+   * Gives the items after the cursor `after`, or from now, and then waits for more. If any may be
+   * gone, it throws an `RpcError` with `ErrorCode.CursorExpired`. Readers share the values, so do
+   * not change them. `signal` ends the iteration.
+   *
+   * @example feed: (_, { cursor, signal }) => server.topic('board').read({ after: cursor, signal })
+   */
+  read<Item extends Tracked<Value> | Value = Tracked<Value>>(options?: {
+    after?: string | undefined;
+    signal?: AbortSignal;
+  }): AsyncIterableIterator<Item>;
+}
+
+/** A name may come from a client, and becomes part of several Redis keys. */
+const MAX_NAME_LENGTH = 256;
+
+/** A server's topics. It costs nothing, here or in the backplane, until one is used. */
+export class Topics {
+  readonly #settings: PeerSettings;
+  readonly #limits: LogLimits;
+  readonly #bus: MessageBus;
+  readonly #report: (error: unknown) => void;
+  readonly #host: ReaderHost;
+  #store?: Store;
+  #isClosed = false;
+
+  constructor(
+    settings: PeerSettings & { topics: TopicSettings },
+    bus: MessageBus,
+    report: (error: unknown) => void,
+  ) {
+    this.#settings = settings;
+    this.#limits = logLimits(settings.topics);
+    this.#bus = bus;
+    this.#report = report;
+    const decoded = new DecodedItems(settings, this.#limits.maxTopicBytes);
+    this.#host = {
+      readers: new Set(),
+      store: () => this.#openStore(),
+      decode: (entry) => decoded.get(entry),
+    };
+  }
+
+  topic<Value>(name: string): Topic<Value> {
+    assert(
+      typeof name === 'string' && name.length <= MAX_NAME_LENGTH,
+      `A topic's name must be a string of at most ${MAX_NAME_LENGTH} characters`,
+    );
+    return {
+      publish: (value) => promiseTry(() => this.#publish(name, value)),
+      read: (options = {}) => this.#read(name, options) as AsyncIterableIterator<never>,
+    };
+  }
+
+  /** Ends every reader. What has been published is still sent, while the backplane closes. */
+  close(): void {
+    this.#isClosed = true;
+    for (const reader of this.#host.readers) reader.end();
+    this.#store?.close();
+  }
+
+  #publish(name: string, value: unknown): ReturnType<Store['append']> {
+    const encoded = encodeValue(this.#settings, name, value);
+    const [size, limit] = [sizeOf(encoded), this.#limits.maxTopicBytes];
+    if (size > limit) {
+      throw new RangeError(
+        `An item of ${size} bytes is too large for the topic ${quote(name)}, which keeps ` +
+          `${limit}: a quarter of topics.maxTotalBytes`,
+      );
+    }
+    return this.#openStore().append(name, encoded);
+  }
+
+  #read(name: string, options: ReadOptions): AsyncIterableIterator<unknown> {
+    assert(isObject(options as unknown), 'read() takes an object, such as { after: cursor }');
+    assert(
+      options.signal === undefined || typeof options.signal?.addEventListener === 'function',
+      'signal must be an AbortSignal',
+    );
+    warnOfUnknownOptions('read()', options, ['after', 'signal']);
+    const reader = new Reader(this.#host, name, { ...options });
+    return asyncIterator(
+      () => reader.next(),
+      () => reader.return(),
+    );
+  }
+
+  #openStore(): Store {
+    if (this.#isClosed) throw new Error('The server is closed');
+    return (this.#store ??= this.#bus.isAlone
+      ? new MemoryStore(this.#limits)
+      : new LogStore(this.#bus.openLog(this.#limits), this.#limits, this.#report));
+  }
+}
