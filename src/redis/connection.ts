@@ -1,4 +1,5 @@
 import type { BackplaneConnection, BackplaneListener } from '../server/cluster/backplane.js';
+import type { LogLimits, TopicLog } from '../server/cluster/topic-log.js';
 import { toError } from '../util/errors.js';
 import { ignore } from '../util/promise.js';
 import { type Cancel, startTimer, waitAtMost } from '../util/timers.js';
@@ -7,6 +8,7 @@ import type { ClientSource } from './client-source.js';
 import { Link, PROBE_INTERVAL } from './link.js';
 import type { Role } from './probe.js';
 import type { Publisher } from './publisher.js';
+import { type LogConnection, RedisTopicLog, TOPIC_CHANNELS } from './topic-log.js';
 
 /**
  * The longest wait, in ms, before reconnecting. It is short because messages are lost meanwhile.
@@ -40,6 +42,7 @@ export class RedisConnection implements BackplaneConnection {
   #cancelRetry?: Cancel;
   #lastFailure: unknown;
   #inFlightSize = 0;
+  #log?: RedisTopicLog;
 
   constructor(source: ClientSource, prefix: string, listener: BackplaneListener) {
     this.#source = source;
@@ -83,6 +86,18 @@ export class RedisConnection implements BackplaneConnection {
     return channels.map((channel) => channel.slice(this.#prefix.length));
   }
 
+  openLog(limits: LogLimits): TopicLog {
+    const connection: LogConnection = {
+      prefix: this.#prefix,
+      database: this.scope!,
+      isReady: () => this.#link?.isReady ?? false,
+      readyLink: () => this.#readyLink(),
+      subscribe: (channel) => this.subscribe(channel),
+      unsubscribe: (channel) => this.unsubscribe(channel),
+    };
+    return (this.#log = new RedisTopicLog(connection, limits));
+  }
+
   async close(): Promise<void> {
     const link = this.#link;
     this.#state = 'closed';
@@ -90,7 +105,7 @@ export class RedisConnection implements BackplaneConnection {
     this.#scout?.destroy();
     if (link?.isReady) {
       const flushed = link.publish((publisher) => publisher.flushed());
-      await waitAtMost(PROBE_INTERVAL, flushed);
+      await waitAtMost(PROBE_INTERVAL, Promise.all([flushed, this.#log?.flushed()]));
     }
     link?.destroy();
     if (this.#source.close) await waitAtMost(PROBE_INTERVAL, this.#source.close().catch(ignore));
@@ -118,8 +133,11 @@ export class RedisConnection implements BackplaneConnection {
 
   #newLink(): Link {
     const link: Link = new Link(this.#source, {
-      onMessage: (channel, message) =>
-        this.#listener.onMessage(channel.slice(this.#prefix.length), message),
+      onMessage: (fullName, message) => {
+        const channel = fullName.slice(this.#prefix.length);
+        if (channel.startsWith(TOPIC_CHANNELS)) this.#log?.onMessage(channel, message);
+        else this.#listener.onMessage(channel, message);
+      },
       onRole: (role) => this.#handleRole(link, role),
       onFailure: (cause) => this.#handleFailure(link, cause),
     });
@@ -131,7 +149,9 @@ export class RedisConnection implements BackplaneConnection {
     this.scope = `${link.database}`;
     const wanted = this.#wantedChannels;
     await Promise.all([...wanted].map((channel) => link.reconcile(channel, wanted)));
-    if (this.#link === link && this.#state !== 'closed') this.#state = 'up';
+    if (this.#link !== link || this.#state === 'closed') return;
+    this.#state = 'up';
+    this.#log?.onReconnect();
   }
 
   /**

@@ -15,15 +15,15 @@ export interface RedisBackplaneOptions {
    */
   client?: { readonly isOpen: boolean; connect(): Promise<unknown> };
   /**
-   * The prefix of every channel's name. Servers that share a prefix and a database form a cluster.
+   * The prefix of every channel and key. Servers that share a prefix and a database form a cluster.
    * Default `wirepeer`.
    */
   prefix?: string;
 }
 
 /**
- * Joins servers through Redis publish and subscribe. It stores no keys. Needs version 5 or later of
- * the `redis` package.
+ * Joins servers through Redis publish and subscribe. It stores keys only for topics, if any are
+ * used. Needs version 5 or later of the `redis` package.
  *
  * @example await serve({ port: 8080, backplane: redisBackplane({ url: process.env.REDIS_URL }) });
  */

@@ -108,6 +108,13 @@ export class Link {
     return reply;
   }
 
+  /** Sends any other command on the publisher's client. */
+  async command(args: string[]): Promise<unknown> {
+    const reply = await this.#outbound.client.sendCommand(args);
+    this.#outbound.idleTicks = 0;
+    return reply;
+  }
+
   /** The channels that match a glob and have subscribers. */
   channels(pattern: string): Promise<string[]> {
     return this.#outbound.client.sendCommand(['PUBSUB', 'CHANNELS', pattern]) as Promise<string[]>;
