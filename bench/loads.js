@@ -30,6 +30,12 @@ const large = { work: ['large'] };
 const up = { work: ['notifications'], needs: 'notifications' };
 const down = { work: ['news', { method: 'notifyBurst', count: 1000, lanes: 2 }] };
 const stream = { work: ['stream'], needs: 'streams' };
+const crowd = {
+  work: ['news', { method: 'broadcastBurst', count: 20, lanes: 1 }],
+  clients: 1000,
+  warmUps: 2,
+};
+const besideRoom = { against: ['wirepeer, room'], seconds: 12 };
 const page = { place: 'chromium' };
 const headline = { headline: true };
 
@@ -79,11 +85,12 @@ export const loads = {
     warmUps: 1,
     seconds: 40,
   }),
-  broadcast: load('Broadcasts to 1,000 clients', headline, {
-    work: ['news', { method: 'broadcastBurst', count: 20, lanes: 1 }],
-    clients: 1000,
-    warmUps: 2,
-    seconds: 40,
+  broadcast: load('Broadcasts to 1,000 clients', crowd, headline, { seconds: 40 }),
+  topic: load('A topic to 1,000 readers, in memory', crowd, besideRoom, {
+    subject: 'wirepeer, topic',
+  }),
+  'topic-redis': load('A topic to 1,000 readers, through Redis', crowd, besideRoom, {
+    subject: 'wirepeer, topic in Redis',
   }),
 };
 

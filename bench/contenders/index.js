@@ -24,6 +24,12 @@ export const contenders = {
     client: { values: 'richValues' },
     server: { values: 'richValues' },
   }),
+  'wirepeer, room': variant({ server: { fanOut: 'room' } }),
+  'wirepeer, topic': variant({ client: { readsFeed: true }, server: { fanOut: 'topic' } }),
+  'wirepeer, topic in Redis': variant({
+    client: { readsFeed: true },
+    server: { fanOut: 'topic', redis: true },
+  }),
   ...(process.env.BASELINE && { baseline: rival('baseline', ...everything) }),
   'rpc-websockets': rival('rpc-websockets', 'notifications'),
   birpc: rival('birpc', 'notifications'),

@@ -28,6 +28,15 @@ async function expectJoined(a: Node, b: Node) {
   }, patient);
   a.started.room('r').notify('news', ['é']);
   expect(await b.heard.next()).toBe('é');
+
+  const items = b.started.topic('t').read();
+  const first = items.next();
+  // This node's own publish follows its read, so the other node's is sure to come later.
+  await b.started.topic('t').publish('own');
+  const cursor = await a.started.topic('t').publish('é');
+  expect((await first).value.value).toBe('own');
+  expect((await items.next()).value).toMatchObject({ cursor, value: 'é' });
+  await items.return!();
 }
 
 async function pair(client: any) {

@@ -4,6 +4,7 @@ import { createClient } from 'redis';
 import { vi } from 'vitest';
 import type { Peer, PeerOptions } from 'wirepeer';
 import { redisBackplane, type RedisBackplaneOptions } from 'wirepeer/redis';
+import type { ServeOptions } from 'wirepeer/server';
 import { atEnd } from './cleanup.js';
 import { client, events, Inbox, server } from './peers.js';
 import { findProgram, freePort, launch, run, scratch, stop } from './programs.js';
@@ -87,3 +88,7 @@ export async function node(options: RedisBackplaneOptions, methods: PeerOptions[
   });
   return { started, peer, heard, errors, remote: await joins.next() };
 }
+
+/** A server in this process, with no client. */
+export const topicNode = (place: RedisBackplaneOptions, options: ServeOptions = {}) =>
+  server({ ...options, backplane: redisBackplane(place) });

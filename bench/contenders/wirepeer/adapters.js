@@ -25,9 +25,15 @@ export const adaptServe =
   };
 
 export const adaptConnect = (connect) => async (url, news, options) => {
-  const peer = connect(url, { ...options, methods: { news } });
+  const { readsFeed, ...peerOptions } = options ?? {};
+  const peer = connect(url, { ...peerOptions, methods: { news } });
   await peer.ready();
+  async function readFeed() {
+    for await (const item of peer.stream('feed')) news(item);
+  }
   return {
+    // Handlers start in order, so the reply shows that the server has begun to read the topic.
+    listen: readsFeed && (() => (readFeed(), peer.request('noted', {}))),
     call: (name, params) => peer.request(name, params),
     notify: (name, params) => peer.notify(name, params),
     async stream(name, params, onItem) {

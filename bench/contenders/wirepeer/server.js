@@ -1,5 +1,8 @@
 import * as build from 'wirepeer';
 import { serve as serveBuild } from 'wirepeer/server';
 import { adaptServe, withValues } from './adapters.js';
+import { serveFanOut } from './fan-out.js';
 
-export const serve = withValues(adaptServe(serveBuild), build);
+const servePlain = withValues(adaptServe(serveBuild), build);
+
+export const serve = (api, options) => (options?.fanOut ? serveFanOut : servePlain)(api, options);
