@@ -3,3 +3,4 @@ export type { Backplane, BackplaneConnection, BackplaneListener } from './cluste
 export type { PeerHandle, Room } from './cluster/cluster.js';
 export type { ServeOptions } from './node/options.js';
 export { serve, type Server } from './node/serve.js';
+export type { Topic } from './topics/topics.js';

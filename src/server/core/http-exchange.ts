@@ -15,7 +15,7 @@ import type { Transport } from '../../transport/transport.js';
 import { assert } from '../../util/assert.js';
 import { Deferred, ignore } from '../../util/promise.js';
 import { decodeText } from '../../util/utf8.js';
-import type { AuthResult, HttpRejection } from './admission.js';
+import type { AuthResult, HttpRejection } from './authenticator.js';
 import type { ServerSettings } from './options.js';
 import type { PostBudget } from './post-budget.js';
 

@@ -12,6 +12,7 @@ import { nextTurn } from '../../util/turns.js';
 import { Cluster } from '../cluster/cluster.js';
 import { MessageBus } from '../cluster/message-bus.js';
 import { type DiscoverOptions, openRpcDocument } from '../openrpc.js';
+import { Topics } from '../topics/topics.js';
 import { Admission, type AdmissionCallback, GONE, SHUTTING_DOWN } from './admission.js';
 import type { AuthResult, HttpRejection } from './authenticator.js';
 import { Connections } from './connections.js';
@@ -48,6 +49,7 @@ export class ServerCore<Request> {
   readonly sessions: SessionStore;
   readonly connections: Connections;
   readonly cluster: Cluster;
+  readonly topics: Topics;
   readonly #bus = new MessageBus(this.events.report);
   readonly #admission: Admission<Request>;
   readonly #exchanges = new Set<HttpExchange>();
@@ -68,6 +70,7 @@ export class ServerCore<Request> {
       onLeave: (core) => this.cluster.onLeave(core),
     });
     this.cluster = new Cluster(this.#bus, this.connections.cores, settings, report);
+    this.topics = new Topics(settings, this.#bus, report);
     this.#admission = new Admission(settings, runtime, {
       report,
       onRefused: (request, rejection) => this.#onRefused(request, rejection),
@@ -143,6 +146,7 @@ export class ServerCore<Request> {
     this.#dropPosts();
     const closeTimeout = Math.max(MIN_CLOSE_TIMEOUT, deadline - performance.now());
     await this.connections.close(CLOSE_GOING_AWAY, SHUTTING_DOWN.reason, closeTimeout);
+    this.topics.close();
     await Promise.all([onPeersClosed?.(), this.cluster.close()]);
   }
 

@@ -1,7 +1,7 @@
 import type { IncomingMessage, ServerResponse } from 'node:http';
 import { startTimer } from '../../util/timers.js';
 import { byteLength } from '../../util/utf8.js';
-import type { AuthResult } from '../core/admission.js';
+import type { AuthResult } from '../core/authenticator.js';
 import { type HttpReply, rejectionReply } from '../core/http-exchange.js';
 import type { ServerCore } from '../core/server-core.js';
 

@@ -8,6 +8,7 @@ import type { BroadcastOptions, PeerHandle, Room } from '../cluster/cluster.js';
 import { serverOptionNames, serverSettings } from '../core/options.js';
 import { ServerCore, type ServerEvents } from '../core/server-core.js';
 import { type CloseOptions, closeTimeouts } from '../core/shutdown.js';
+import type { Topic } from '../topics/topics.js';
 import { attachRoute } from './attach.js';
 import { type Address, addressOf, closeOwnServer, createOwnServer, listen } from './listen.js';
 import { assertListenOptions, LISTEN_OPTIONS, type ServeOptions } from './options.js';
@@ -112,6 +113,11 @@ export class Server<Remote = Untyped, Data = unknown, Local = Untyped> {
   /** @example server.room('lobby').join(peer); */
   room(name: string): Room<Remote> {
     return this.#core.cluster.room(name);
+  }
+
+  /** @example await server.topic<Task>('board').publish(task); */
+  topic<Value = Untyped>(name: string): Topic<Value> {
+    return this.#core.topics.topic(name);
   }
 
   /** @example await server.peer(id).request('confirm', { question: 'Really?' }); */
