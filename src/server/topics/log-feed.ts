@@ -77,7 +77,9 @@ export class LogFeed implements Feed, Entries, TopicWatcher {
       const entry = this.#cachedAfter(position);
       if (entry && entry.expiresAt > performance.now()) return entry;
       if (entry || !mayPrecede(position, head)) throw cursorExpired();
-      if (position.cursor !== this.#tail?.cursor) return void this.#enqueue(follower, position);
+      const tail = this.#tail!;
+      const isComing = position.cursor === tail.cursor || position.sequence > tail.sequence;
+      if (!isComing) return void this.#enqueue(follower, position);
     }
     this.#waiting.add(follower);
     return undefined;
@@ -182,9 +184,10 @@ export class LogFeed implements Feed, Entries, TopicWatcher {
   }
 
   #fetchFor(follower: Follower, position: Position): Promise<void> {
-    // The page ends where the cache begins, so that no item is fetched twice.
+    // The page ends where the cache or the first loop begins, so that no item is fetched twice.
+    const limit = Math.min(PAGE_ITEMS, this.#tail!.sequence - position.sequence);
     let count = 1;
-    while (count < PAGE_ITEMS && !this.bySequence.has(position.sequence + count + 1)) count++;
+    while (count < limit && !this.bySequence.has(position.sequence + count + 1)) count++;
     return this.#fetch(position, count, (last) => {
       if (last) {
         this.#behind.delete(follower);

@@ -95,7 +95,7 @@ export class Topics {
   }
 
   #read(name: string, options: ReadOptions): AsyncIterableIterator<unknown> {
-    assert(isObject(options as unknown), 'read() takes an object, such as { after: cursor }');
+    assert(isObject(options), 'read() takes an object, such as { after: cursor }');
     assert(
       options.signal === undefined || typeof options.signal?.addEventListener === 'function',
       'signal must be an AbortSignal',

@@ -64,10 +64,12 @@ export function topicContract(start: (options?: ServeOptions) => Promise<Server>
     const isReading = gate();
     const feed = () => (isReading.open(), started.topic('t').read());
     const started: Server = await start({ methods: { feed } });
-    const first = client(started.url).stream('feed').next();
+    const stream = client(started.url).stream('feed');
+    const first = stream.next();
     await isReading;
     await started.topic('t').publish({ text: 'é' });
     expect((await first).value).toEqual({ text: 'é' });
+    await stream.return!();
   });
 
   test('a topic that does not exist yet has a start position', async () => {
