@@ -2,13 +2,17 @@ import type { Encoder } from '../protocol/codec/encoder.js';
 import type { ProtocolExtension } from '../protocol/dispatch/extension.js';
 import type { RpcError } from '../protocol/errors.js';
 import type { CloseInfo } from '../transport/close-codes.js';
+import type { ClientLogin, StartServerLogin } from '../transport/login.js';
 import type {
   ClientSession,
   ClientSessionListener,
   SessionStore,
   SessionStoreSettings,
 } from '../transport/session.js';
+import type { TaggedFrame } from '../transport/transport.js';
+import type { PeerState } from './events.js';
 import type { CallSender } from './outbound/call-sender.js';
+import type { OutboundCall } from './outbound/outbound-call.js';
 import type { PendingRequests } from './outbound/pending-requests.js';
 import type { SendQueue } from './outbound/send-queue.js';
 import type { PeerSettings } from './settings.js';
@@ -25,6 +29,17 @@ export interface Extension extends ProtocolExtension {
     encoder: Encoder,
     listener: ClientSessionListener,
   ) => ClientSession;
+
+  /** Logs a client in on each socket. `credentials` is the user's option. */
+  readonly createClientLogin?: (
+    credentials: unknown,
+    encoder: Encoder,
+    report: (error: unknown) => void,
+  ) => ClientLogin;
+
+  /** Holds a server's socket back until it has logged in. */
+  readonly startServerLogin?: StartServerLogin;
+
   /** Lets a server's sessions outlive their sockets. */
   readonly createSessionStore?: (settings: SessionStoreSettings) => SessionStore;
 }
@@ -39,7 +54,9 @@ export interface ExtensionState {
   /** A fresh connection is about to open: `onOpen` has finished, and queued calls follow. */
   onSessionStart?(): void;
   /** The other end has forgotten us. Pending requests are rejected next. */
-  onSessionLost?(): void;
+  onSessionLost?(undelivered: readonly TaggedFrame[]): void;
+  /** A closing server has refused `call`. Returns whether it stays pending, to be sent again. */
+  onShutdownRefusal?(call: OutboundCall): boolean;
   onClose?(closeInfo: CloseInfo): void;
   /** Gets each notification's params in wire order, whatever middleware does. */
   onNotification?(params: unknown, size: number): void;
@@ -53,6 +70,7 @@ export interface ExtensionState {
 
 /** What an extension may use of the peer that it belongs to. */
 export interface ExtensionHost {
+  readonly state: PeerState;
   readonly settings: PeerSettings;
   readonly sender: CallSender;
   readonly requests: PendingRequests;

@@ -4,7 +4,13 @@
 import type { Encoder } from '../protocol/codec/encoder.js';
 import type { Frame } from '../util/utf8.js';
 import type { CloseInfo } from './close-codes.js';
-import type { SocketListener, SocketTransport, Transport } from './transport.js';
+import type {
+  SocketListener,
+  SocketTransport,
+  TaggedFrame,
+  Transport,
+  TransportListener,
+} from './transport.js';
 
 /** A client's side of a session. It sits between the socket and the peer. */
 export interface ClientSession {
@@ -17,13 +23,15 @@ export interface ClientSession {
   /** Takes a socket that has just opened. Unless that is lost first, `onHandshake` follows. */
   startHandshake(socket: SocketTransport): void;
   /** Takes each frame that the peer sends, before it is written. */
-  record(frame: Frame): void;
+  record(frame: Frame, tag?: object): void;
   /** Takes each frame from the socket. */
   receive(frame: Frame): void;
   /** The socket was lost, and the session is kept for the next one. */
   suspend(): void;
-  /** Gives the session up. */
-  end(): void;
+  /** Whether the server has said that it is closing, and will read no more. */
+  readonly isFinished: boolean;
+  /** Gives the session up. Returns the tagged frames that are known not to have arrived. */
+  end(): TaggedFrame[];
 }
 
 export interface ClientSessionListener {
@@ -46,7 +54,16 @@ export interface SessionStoreSettings {
 }
 
 /** The transport of a server's peer. It may be given a frame that was read before it existed. */
-export type ServerTransport = Transport & Pick<SocketListener, 'onMessage'>;
+export type ServerTransport = Transport &
+  Pick<SocketListener, 'onMessage'> & { readonly listener: TransportListener };
+
+/** What may come of a returning client's first frame. Neither is called if its socket is lost first. */
+export interface ResumeCallbacks {
+  /** The session has moved to the new socket, and its peer is about to open again. */
+  onResume(transport: ServerTransport): void;
+  /** There was no session to move. */
+  onFailure(firstFrame: Frame): void;
+}
 
 /** A server's sessions. */
 export interface SessionStore {
@@ -56,13 +73,6 @@ export interface SessionStore {
   stripResumeFlag(url: string): string | undefined;
   /** The transport for a new peer. */
   open(socket: SocketTransport, identity: unknown): ServerTransport;
-  /**
-   * Waits for the first frame of a client that is coming back, and moves its session to `socket`.
-   * `then` gets that frame, and the session's transport unless there was none to move.
-   */
-  resume(
-    socket: SocketTransport,
-    identity: unknown,
-    then: (firstFrame: Frame, resumed: ServerTransport | undefined) => void,
-  ): void;
+  /** Waits for the first frame of a client that is coming back, and moves its session to `socket`. */
+  resume(socket: SocketTransport, identity: unknown, callbacks: ResumeCallbacks): void;
 }

@@ -1,3 +1,4 @@
+import type { Cancel } from '../util/timers.js';
 import type { Frame } from '../util/utf8.js';
 import type { CloseInfo } from './close-codes.js';
 
@@ -7,8 +8,11 @@ export interface Transport {
   attach(listener: TransportListener): void;
   /** Turns `false` when the socket begins to close, which is before `onClose` runs. */
   readonly writable: boolean;
-  /** Call it only while `writable`. It never throws: a failed write ends the connection. */
-  send(frame: Frame): void;
+  /**
+   * Call it only while `writable`. It never throws: a failed write ends the connection. A frame with
+   * a `tag` is handed back with it, if its session ends and it is known not to have arrived.
+   */
+  send(frame: Frame, tag?: object): void;
   /** Bytes that `send` has taken and that have not left yet. */
   readonly buffered: number;
   /** Writes now what would otherwise be written at the end of the tick. */
@@ -38,6 +42,12 @@ export interface SocketTransport extends Transport {
   attach(listener: SocketListener): void;
   /** Sends later events to another listener, or to none, without repeating `onOpen`. */
   setListener(listener?: SocketListener): void;
+  /** Sees each message before the listener, which does not get those for which it returns `true`. */
+  filter?: MessageFilter | undefined;
+  /** Passes on a message as if it had just arrived. */
+  deliver(message: Frame): void;
+  /** Calls `onExceeded` if more bytes than this arrive before it is cancelled, even within a frame. */
+  limitInput?(maxBytes: number, onExceeded: () => void): Cancel;
   /** Drops a socket that may be half open, without waiting for a close handshake. */
   terminate(closeInfo: CloseInfo): void;
   readonly counters: ActivityCounters;
@@ -67,6 +77,10 @@ export interface ActivityCounters {
   writing: number;
 }
 
+export type MessageFilter = (message: Frame, socket: SocketTransport) => boolean;
+
+export type TaggedFrame = [frame: Frame, tag: object];
+
 /** The events of one socket. */
 export interface SocketListener {
   onOpen(resumed: boolean): void;
@@ -82,5 +96,5 @@ export interface TransportListener extends SocketListener {
   /** The socket is gone and another is expected. Nothing is lost unless `onSessionLost` runs. */
   onDisconnect(closeInfo: CloseInfo, retry?: { attempt: number; delay: number }): void;
   /** The other end has forgotten us: what was in flight is lost, and the next open is fresh. */
-  onSessionLost(closeInfo: CloseInfo): void;
+  onSessionLost(closeInfo: CloseInfo, undelivered?: TaggedFrame[]): void;
 }

@@ -1,6 +1,11 @@
 import { nanoid } from 'nanoid';
 import { ErrorCode } from '../../protocol/errors.js';
-import { CLOSE_ABNORMAL, type CloseInfo, isAbnormalClose } from '../../transport/close-codes.js';
+import {
+  CLOSE_ABNORMAL,
+  CLOSE_GOING_AWAY,
+  type CloseInfo,
+  isAbnormalClose,
+} from '../../transport/close-codes.js';
 import { keepAliveMessage } from '../../transport/heartbeat.js';
 import type { SessionStoreSettings } from '../../transport/session.js';
 import type {
@@ -52,6 +57,10 @@ export class ServerSession implements Transport, SocketListener {
     this.#socket = socket;
     this.#table = table;
     this.#identity = identity;
+  }
+
+  get listener(): TransportListener {
+    return this.#listener;
   }
 
   get writable(): boolean {
@@ -108,6 +117,7 @@ export class ServerSession implements Transport, SocketListener {
   }
 
   close(code: number, reason: string): Promise<void> {
+    if (code === CLOSE_GOING_AWAY && this.writable) this.#resumable?.buffer.sendLastAck();
     this.#forget();
     return this.#socket?.close(code, reason) ?? Promise.resolve();
   }
@@ -123,7 +133,12 @@ export class ServerSession implements Transport, SocketListener {
   }
 
   /** Moves to a new socket, if it is the same user's and we have every frame that it missed. */
-  resume(socket: SocketTransport, request: ResumeRequest, identity: unknown): boolean {
+  resume(
+    socket: SocketTransport,
+    request: ResumeRequest,
+    identity: unknown,
+    beforeOpen: () => void,
+  ): boolean {
     const { buffer } = this.#resumable!;
     if (!this.belongsTo(identity) || !buffer.acknowledge(request.received)) return false;
     this.#dropOldSocket();
@@ -133,6 +148,7 @@ export class ServerSession implements Transport, SocketListener {
     socket.setListener(this);
     this.#respond(request);
     for (const frame of buffer.frames) socket.send(frame);
+    beforeOpen();
     if (this.writable) this.#listener.onOpen(true);
     return true;
   }

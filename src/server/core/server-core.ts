@@ -3,8 +3,8 @@ import { findHook } from '../../core/extension.js';
 import type { Untyped } from '../../peer/contract.js';
 import type { Peer } from '../../peer/peer.js';
 import { CallScheduler } from '../../protocol/dispatch/call-scheduler.js';
-import { ErrorCode } from '../../protocol/errors.js';
 import { DISCOVER } from '../../protocol/reserved-methods.js';
+import { SHUTDOWN_REFUSAL } from '../../protocol/shutdown-refusal.js';
 import { CLOSE_GOING_AWAY } from '../../transport/close-codes.js';
 import type { SessionStore } from '../../transport/session.js';
 import { waitAtMost } from '../../util/timers.js';
@@ -12,24 +12,27 @@ import { nextTurn } from '../../util/turns.js';
 import { Cluster } from '../cluster/cluster.js';
 import { MessageBus } from '../cluster/message-bus.js';
 import { type DiscoverOptions, openRpcDocument } from '../openrpc.js';
-import {
-  Admission,
-  type AdmissionCallback,
-  type AuthResult,
-  type HttpRejection,
-  SHUTTING_DOWN,
-} from './admission.js';
+import { Admission, type AdmissionCallback, GONE, SHUTTING_DOWN } from './admission.js';
+import type { AuthResult, HttpRejection } from './authenticator.js';
 import { Connections } from './connections.js';
 import { HttpExchange } from './http-exchange.js';
 import { SERVER_EXTENSIONS, type ServerSettings } from './options.js';
 import { PostBudget } from './post-budget.js';
 import type { ServerRuntime } from './runtime.js';
+import { type CloseOptions, interruptCalls } from './shutdown.js';
 
-export interface ServerEvents<Remote = Untyped, Data = unknown, Local = Untyped> {
+export interface ServerEvents<
+  Remote = Untyped,
+  Data = unknown,
+  Local = Untyped,
+  Request = unknown,
+> {
   /** A new peer, before any of its frames. Not emitted for a resume, or for a POST. */
   connection: Peer<Remote, Data, Local>;
   /** A hook, a listener or the backplane failed, or a handler whose peer has no listener. */
   error: Error;
+  /** An upgrade, a POST or a login was turned away. `cause` is what a hook threw, if one did. */
+  refused: { status: number; request: Request; cause: unknown };
 }
 
 /** The least time, in ms, that sockets get to flush and close, however short the timeout. */
@@ -60,11 +63,15 @@ export class ServerCore<Request> {
     this.connections = new Connections(settings, this.sessions, {
       report,
       nextId: () => this.#bus.newPeerId(),
+      isSameIdentity: runtime.isDeepEqual,
       onJoin: ({ peer }) => this.events.emit('connection', peer as Peer, peer),
       onLeave: (core) => this.cluster.onLeave(core),
     });
     this.cluster = new Cluster(this.#bus, this.connections.cores, settings, report);
-    this.#admission = new Admission(settings, runtime, report);
+    this.#admission = new Admission(settings, runtime, {
+      report,
+      onRefused: (request, rejection) => this.#onRefused(request, rejection),
+    });
     this.#postBudget = new PostBudget(settings.limits.maxInFlightBytes);
     if (settings.discover) this.#serveDiscovery(settings.discover);
   }
@@ -75,9 +82,10 @@ export class ServerCore<Request> {
   }
 
   /** Checks an upgrade. If it passes, `then` must call `connections.accept` in the same tick. */
-  admitUpgrade(request: Request, resuming: boolean, then: AdmissionCallback): void {
+  admitUpgrade(request: Request, resuming: boolean, callback: AdmissionCallback): void {
+    const then = this.#announcingRefusal(request, callback);
     if (!this.#hasRoom(resuming)) return then(this.#full());
-    this.#admission.check(request, (outcome) => {
+    this.#admission.check(request, 'upgrade', (outcome) => {
       // A client that could not resume may have taken the last place during the check.
       const lostPlace = !('status' in outcome) && !this.connections.hasRoom(resuming);
       then(lostPlace ? this.#full() : outcome);
@@ -85,10 +93,12 @@ export class ServerCore<Request> {
   }
 
   /** Checks a POST or its preflight. If a POST passes, `then` must call `openExchange` at once. */
-  admitPost(request: Request, isPreflight: boolean, then: AdmissionCallback): void {
+  admitPost(request: Request, isPreflight: boolean, callback: AdmissionCallback): void {
+    const then = this.#announcingRefusal(request, callback);
     const admission = this.#admission;
-    if (!admission.closed && this.#hasRoom(false))
-      return admission.check(request, then, isPreflight);
+    if (!admission.closed && this.#hasRoom(false)) {
+      return admission.check(request, isPreflight ? 'preflight' : 'post', then);
+    }
     const refusal = admission.closed ? SHUTTING_DOWN : this.#full();
     admission
       .isFromAllowedPage(request)
@@ -113,27 +123,53 @@ export class ServerCore<Request> {
   }
 
   /**
-   * Refuses what is new, waits up to `timeout` ms for running handlers, and closes every peer.
-   * Then the runtime can let go of its own resources, in `onPeersClosed`, while we leave the cluster.
+   * Refuses what is new, and closes each peer once its handlers are done or out of time. Then the
+   * runtime can let go of its own resources, in `onPeersClosed`, while we leave the cluster.
    */
-  async close(timeout: number, onPeersClosed?: () => unknown): Promise<void> {
-    const deadline = performance.now() + timeout;
-    await waitAtMost(timeout, this.#drain());
-    for (const exchange of this.#exchanges) {
-      exchange.hangUp();
-      exchange.abortHandlers();
+  async close(
+    { timeout, streamTimeout }: Required<CloseOptions>,
+    onPeersClosed?: () => unknown,
+  ): Promise<void> {
+    const [sooner, later] = [Math.min(timeout, streamTimeout), Math.max(timeout, streamTimeout)];
+    const deadline = performance.now() + later;
+    const drained = this.#drain();
+    await waitAtMost(sooner, drained);
+    if (sooner < later) {
+      for (const core of this.connections.cores.values())
+        interruptCalls(core, streamTimeout === sooner);
+      if (timeout === sooner) this.#dropPosts();
+      await waitAtMost(later - sooner, drained);
     }
+    this.#dropPosts();
     const closeTimeout = Math.max(MIN_CLOSE_TIMEOUT, deadline - performance.now());
     await this.connections.close(CLOSE_GOING_AWAY, SHUTTING_DOWN.reason, closeTimeout);
     await Promise.all([onPeersClosed?.(), this.cluster.close()]);
   }
 
+  #announcingRefusal(request: Request, then: AdmissionCallback): AdmissionCallback {
+    return (outcome) => {
+      then(outcome);
+      // A client that has left was not turned away.
+      if ('status' in outcome && outcome.status !== GONE.status) this.#onRefused(request, outcome);
+    };
+  }
+
+  #onRefused(request: Request, { status, cause }: HttpRejection): void {
+    this.events.emit('refused', { status, request, cause });
+  }
+
   #drain(): Promise<unknown> {
-    const refusal = { code: ErrorCode.ServerError, message: SHUTTING_DOWN.reason };
     this.#admission.close();
-    for (const exchange of this.#exchanges) exchange.stopAccepting(refusal);
+    for (const exchange of this.#exchanges) exchange.stopAccepting(SHUTDOWN_REFUSAL);
     const posts = [...this.#exchanges].map(({ finished }) => finished);
-    return Promise.all([this.connections.drain(refusal), ...posts]);
+    return Promise.all([this.connections.drain(), ...posts]);
+  }
+
+  #dropPosts(): void {
+    for (const exchange of this.#exchanges) {
+      exchange.hangUp();
+      exchange.abortHandlers();
+    }
   }
 
   #hasRoom(resuming: boolean): boolean {
