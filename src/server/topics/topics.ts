@@ -3,7 +3,6 @@ import type { Tracked } from '../../protocol/tracked.js';
 import { assert } from '../../util/assert.js';
 import { asyncIterator } from '../../util/async-iterable.js';
 import { quote } from '../../util/errors.js';
-import { isObject } from '../../util/guards.js';
 import { promiseTry } from '../../util/promise.js';
 import { warnOfUnknownOptions } from '../../util/unknown-options.js';
 import type { MessageBus } from '../cluster/message-bus.js';
@@ -95,7 +94,10 @@ export class Topics {
   }
 
   #read(name: string, options: ReadOptions): AsyncIterableIterator<unknown> {
-    assert(isObject(options), 'read() takes an object, such as { after: cursor }');
+    assert(
+      typeof options === 'object' && options,
+      'read() takes an object, such as { after: cursor }',
+    );
     assert(
       options.signal === undefined || typeof options.signal?.addEventListener === 'function',
       'signal must be an AbortSignal',
