@@ -1,6 +1,6 @@
 // These types follow the rules of `JSON.stringify`.
 
-import type { Untracked } from '../protocol/tracked.js';
+import type { Tracked } from '../protocol/tracked.js';
 
 /** What JSON leaves out of an object, and writes as `null` anywhere else. */
 // eslint-disable-next-line @typescript-eslint/no-unsafe-function-type
@@ -77,10 +77,16 @@ type SomeMembers<T> = Merged<
 /** The `& {}` makes the editor and the compiler's errors show the members, and not this name. */
 type Merged<T> = { [K in keyof T]: T[K] } & {};
 
+type JsonItem<T> = unknown extends T
+  ? unknown
+  : T extends Tracked<infer Value>
+    ? Tracked<Json<Value>>
+    : Json<T>;
+
 type JsonResult<T> = unknown extends T
   ? unknown
   : T extends AsyncIterable<infer Item>
-    ? AsyncIterable<Json<Untracked<Item>>>
+    ? AsyncIterable<JsonItem<Item>>
     : Json<T>;
 
 /** A method of an `AsJson` contract. `Handlers` reads what was declared. It exists only as a type. */

@@ -7,7 +7,7 @@ import type { Params } from '../protocol/messages.js';
 import type { MethodGroup } from '../protocol/method-table.js';
 import type { MethodBuilder, MethodFactory } from '../protocol/schema/method.js';
 import type { OutputOf, Schema } from '../protocol/schema/standard-schema.js';
-import type { Untracked } from '../protocol/tracked.js';
+import type { Tracked, Untracked } from '../protocol/tracked.js';
 import type { Returnable } from '../util/promise.js';
 import type { Json, JsonMethod } from './as-json.js';
 import type { Peer } from './peer.js';
@@ -128,12 +128,20 @@ export type Result<Api, M, S = undefined> = S extends Schema
 export type Item<Api, M> =
   Result<Api, M> extends AsyncIterable<infer Value> ? Untracked<Value> : unknown;
 
-/** What `peer.stream` returns. */
+/** The reading end of a tracked stream. */
 export interface Stream<Value> extends AsyncIterableIterator<Value> {
-  /** In a tracked stream, the position of the last item that was read, or where it began. */
-  // It is always there. It is optional so that a mock of `stream` can be a plain generator.
+  /** The position of the last item that was read, or where the stream began. */
+  // It is optional so that any stream may be declared as this type.
   readonly cursor?: string | undefined;
 }
+
+/** What `peer.stream` returns: a `Stream` if its items are tracked, or a `Cursor` was given. */
+export type StreamOf<Api, M, Cursor> = [Cursor | TrackedItem<Result<Api, M>>] extends [never]
+  ? AsyncIterableIterator<Item<Api, M>>
+  : Stream<Item<Api, M>>;
+
+type TrackedItem<Items> =
+  Items extends AsyncIterable<infer Value> ? Extract<Value, Tracked<unknown>> : never;
 
 type ProbedName = 'then' | 'toJSON';
 

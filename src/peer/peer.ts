@@ -22,10 +22,9 @@ import type { Batch } from './batch.js';
 import type {
   Args,
   CallName,
-  Item,
   Result,
-  Stream,
   StreamName,
+  StreamOf,
   Untyped,
   WrongName,
 } from './contract.js';
@@ -93,10 +92,10 @@ export class Peer<
    *
    * @example for await (const n of peer.stream('count', { to: 3 })) console.log(n);
    */
-  stream<M extends StreamName<Remote> | WrongName>(
+  stream<M extends StreamName<Remote> | WrongName, Cursor extends string | undefined = never>(
     method: M & string,
-    ...args: Args<Remote, M, [options?: StreamOptions]>
-  ): Stream<Item<Remote, M>>;
+    ...args: Args<Remote, M, [options?: StreamOptions<Cursor>]>
+  ): StreamOf<Remote, M, Cursor>;
   stream(
     method: string,
     params?: unknown,

@@ -25,7 +25,7 @@ interface Streamlike {
 }
 
 export interface ClosableIterator {
-  next(): Promise<IteratorResult<unknown>>;
+  readonly next: () => Promise<IteratorResult<unknown>>;
   close(): unknown;
 }
 

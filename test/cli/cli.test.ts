@@ -2,7 +2,7 @@ import { once } from 'node:events';
 import { readFileSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { describe, expect, test, vi } from 'vitest';
-import { defineError, method, type Peer, RpcError } from 'wirepeer';
+import { defineError, method, type Peer, RpcError, tracked } from 'wirepeer';
 import { z } from 'zod';
 import { bareServer, events, gate, Inbox, never, server } from '../support/peers.js';
 import { findProgram, freePort, launch, scratch } from '../support/programs.js';
@@ -315,4 +315,36 @@ test.each([
     code: 1,
     stderr: expect.stringContaining('Not enough (funds)'),
   });
+});
+
+test('a token comes from a file or the environment, and a tracked stream prints its values', async () => {
+  const { url } = await server({
+    login: (token) => token === 'sécret' && { token },
+    methods: {
+      async *feed(_, { peer }) {
+        yield tracked('1', peer.data.token.length);
+      },
+    },
+  });
+  const file = join(scratch(), 'token');
+  const feed = (flags: string[], TOKEN?: string) =>
+    launch('node', ['dist/cli.js', 'stream', url, 'feed', ...flags], {
+      env: { ...process.env, TOKEN },
+    }).done;
+  writeFileSync(file, Buffer.from('\ufeffsécret\r\n', 'utf16le'));
+  const [fromFile, fromVariable, wrong, none, unset] = await Promise.all([
+    feed(['--token-file', file]),
+    feed(['--token-env', 'TOKEN'], 'sécret'),
+    feed(['--token-env', 'TOKEN'], 'wrong'),
+    feed([]),
+    feed(['--token-env', 'TOKEN']),
+  ]);
+  expect(fromFile).toEqual(success('6\n'));
+  expect(fromVariable).toEqual(success('6\n'));
+  expect(wrong).toMatchObject({
+    code: 3,
+    stderr: expect.stringContaining('Unauthorized (code 4401)'),
+  });
+  expect(none).toMatchObject({ code: 3, stderr: expect.stringContaining('see --token-file') });
+  expect(unset).toMatchObject({ code: 2, stderr: expect.stringContaining('empty or not set') });
 });

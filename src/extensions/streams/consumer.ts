@@ -19,13 +19,13 @@ import type { Cancel } from '../../util/timers.js';
 import { StreamCursors } from './cursors.js';
 import { ReceiveWindow, type WindowGrowth } from './receive-window.js';
 
-export interface StreamOptions {
+export interface StreamOptions<Cursor extends string | undefined = string | undefined> {
   /** Ends the loop with the signal's reason, and stops the producer. */
   signal?: AbortSignal;
   /** How many items the producer may send ahead of the reader. By default it starts at 64, and grows. */
   window?: number;
   /** Reads a tracked stream from after this position, which an earlier `stream.cursor` gave. */
-  cursor?: string | undefined;
+  cursor?: Cursor;
   /** Non-standard top-level members for the message. A handler has them as `context.attributes`. */
   attributes?: Record<string, unknown>;
 }

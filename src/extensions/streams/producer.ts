@@ -1,7 +1,7 @@
 import type { ExtensionHost } from '../../core/extension.js';
 import type { CallScheduler } from '../../protocol/dispatch/call-scheduler.js';
 import type { InboundCall, ResultWriter } from '../../protocol/dispatch/inbound-call.js';
-import { pullFor } from '../../protocol/dispatch/start-position.js';
+import { runInStream } from '../../protocol/dispatch/start-position.js';
 import { ErrorCode, RpcError } from '../../protocol/errors.js';
 import { limitError } from '../../protocol/limits.js';
 import { STREAM_START } from '../../protocol/reserved-methods.js';
@@ -72,8 +72,9 @@ export class StreamProducer implements ResultWriter {
     });
   }
 
-  onHandlerStart(): void {
+  runHandler(start: () => unknown): unknown {
     this.#isWatchingCursor = true;
+    return runInStream(this, start);
   }
 
   onCursorRead(): void {
@@ -131,7 +132,7 @@ export class StreamProducer implements ResultWriter {
         let sending: Promise<void> | undefined;
         try {
           if (this.#call.abortReason) return;
-          sending = this.#take(await pullFor(this, iterator));
+          sending = this.#take(await runInStream(this, iterator.next));
         } finally {
           budget.release(reservation, this.#lastItemBytes);
         }

@@ -20,8 +20,8 @@ export interface Lifetime {
 
 /** Sends a handler's result in some other way than in the response, as a stream does. */
 export interface ResultWriter extends PositionListener {
-  /** The middleware has let the call through, and its handler comes next. */
-  onHandlerStart(): void;
+  /** Calls the handler, once the middleware has let the call through. */
+  runHandler(start: () => unknown): unknown;
   /** Something has read `context.cursor`. */
   onCursorRead(): void;
   /** Calls `listener` once the reader could open the stream again and go on, which may be never. */

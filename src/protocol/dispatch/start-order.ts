@@ -46,8 +46,8 @@ export class StartOrder {
       let result: unknown;
       try {
         if (call.id && call.abortReason) throw call.abortReason;
-        call.resultWriter?.onHandlerStart();
-        return (result = start(value));
+        const writer = call.resultWriter;
+        return (result = writer ? writer.runHandler(() => start(value)) : start(value));
       } finally {
         if (call.resultWriter && isAsyncIterable(result)) this.#defer((call.onFirstRead = leave));
         else leave();

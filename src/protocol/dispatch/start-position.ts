@@ -11,34 +11,34 @@ export interface PositionListener {
 
 const bySignal = new WeakMap<AbortSignal, PositionListener>();
 
-/** The stream whose iterator's `next` is on the stack. */
-let pulling: PositionListener | undefined;
+/** The stream whose handler, or whose iterator's `next`, is on the stack. */
+let current: PositionListener | undefined;
 
 /** Lets a source find `stream` by its `context.signal`, even after the handler has awaited. */
 export function linkSignal(signal: AbortSignal, stream: PositionListener): void {
   bySignal.set(signal, stream);
 }
 
-/** Calls `iterator.next()`, and lets a source that is read meanwhile find `stream`. */
-export function pullFor<T>(stream: PositionListener, iterator: { next(): T }): T {
-  const outer = pulling;
-  pulling = stream;
+/** Runs `action`, and lets a source that is made or read meanwhile find `stream`. */
+export function runInStream<T>(stream: PositionListener, action: () => T): T {
+  const outer = current;
+  current = stream;
   try {
-    return iterator.next();
+    return action();
   } finally {
-    pulling = outer;
+    current = outer;
   }
 }
 
 /**
- * For a source's first `next()`, before it awaits. Finds the stream whose own cursor was given as
- * `after`. A source that was given no `after` at all is only a tool of the handler, whose cursors
- * are of another kind.
+ * Finds the stream whose own cursor was given as `after`. A source asks when it is made, and again in
+ * its first `next()`. One that was given no `after` at all is only a tool of the handler, whose
+ * cursors are of another kind.
  */
 export function findPositionListener(options: {
   after?: string | undefined;
   signal?: AbortSignal | undefined;
 }): PositionListener | undefined {
-  const stream = (options.signal && bySignal.get(options.signal)) ?? pulling;
+  const stream = (options.signal && bySignal.get(options.signal)) ?? current;
   return 'after' in options && stream?.cursor === options.after ? stream : undefined;
 }

@@ -163,3 +163,9 @@ function httpSettings(given: HttpOptions | boolean = false): HttpOptions | undef
   if (!given) return undefined;
   return withDefaults<HttpOptions>('http', { status: undefined }, given === true ? {} : given);
 }
+
+/** With `login`, the result of `authenticate` is only passed on to that, and may be of any type. */
+export type WithLogin<Options, Request> = Omit<Options, 'authenticate'> & {
+  login: unknown;
+  authenticate: (request: Request) => unknown;
+};

@@ -24,11 +24,6 @@ export interface ServeOptions<
   /** Default: every path. */
   path?: string;
   /**
-   * Runs before every upgrade and POST. Its result becomes `peer.data`; a throw, `false`, `null`
-   * or `undefined` is a 401. A thrown error whose `status` is 429 or 5xx is sent as that.
-   */
-  authenticate?: (request: IncomingMessage) => Awaitable<Data | false | null | undefined>;
-  /**
    * Checks the `credentials` that a connection must send first, and sends again to renew them, or a
    * POST's bearer token. Its result becomes `peer.data`. `false`, `null`, `undefined` or a thrown
    * `RpcError` closes with 4401. `data` is the result of `authenticate`, which runs before it.
@@ -37,6 +32,11 @@ export interface ServeOptions<
     credentials: Untyped,
     context: { request: IncomingMessage; data: Untyped },
   ) => Awaitable<Data | false | null | undefined>;
+  /**
+   * Runs before every upgrade and POST. Its result becomes `peer.data`; a throw, `false`, `null`
+   * or `undefined` is a 401. A thrown error whose `status` is 429 or 5xx is sent as that.
+   */
+  authenticate?: (request: IncomingMessage) => Awaitable<Data | false | null | undefined>;
   /** When `data` stops being valid, as a `Date` or in ms since 1970. Unless renewed, it is cut then. */
   expiresAt?: (data: Data) => number | Date | null | undefined;
   /** How much each topic keeps. */

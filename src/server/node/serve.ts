@@ -5,7 +5,7 @@ import type { Peer } from '../../peer/peer.js';
 import { bindMembers } from '../../util/bind-members.js';
 import { warnOfUnknownOptions } from '../../util/unknown-options.js';
 import type { BroadcastOptions, PeerHandle, Room } from '../cluster/cluster.js';
-import { serverOptionNames, serverSettings } from '../core/options.js';
+import { serverOptionNames, serverSettings, type WithLogin } from '../core/options.js';
 import { ServerCore, type ServerEvents } from '../core/server-core.js';
 import { type CloseOptions, closeTimeouts } from '../core/shutdown.js';
 import type { Topic } from '../topics/topics.js';
@@ -161,7 +161,9 @@ export class Server<Remote = Untyped, Data = unknown, Local = Untyped> {
  * const server = await serve<PageApi>({ port: 8080, methods: { add: ([a, b]) => a + b } });
  */
 export function serve<Remote = Untyped, Data = unknown, Local = Untyped>(
-  options: ServeOptions<Remote, Data, Local>,
+  options:
+    | ServeOptions<Remote, Data, Local>
+    | WithLogin<ServeOptions<Remote, Data, Local>, IncomingMessage>,
 ): Promise<Server<Remote, Data, Local>> {
-  return Server.start(options);
+  return Server.start(options as ServeOptions<Remote, Data, Local>);
 }

@@ -58,6 +58,7 @@ export class Reader implements Follower {
     this.#host = host;
     this.#topic = topic;
     this.#options = options;
+    this.#listener = findPositionListener(options);
     try {
       const store = host.store();
       if (options.after !== undefined) this.#position = parseCursor(options.after);
@@ -122,7 +123,7 @@ export class Reader implements Follower {
     const { signal } = this.#options;
     if (signal?.aborted) return this.end();
     this.#state = 'starting';
-    this.#listener = findPositionListener(this.#options);
+    this.#listener ??= findPositionListener(this.#options);
     try {
       this.#feed = this.#host.store().join(this.#topic, this);
     } catch (error) {

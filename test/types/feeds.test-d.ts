@@ -1,0 +1,98 @@
+import { expectTypeOf, test } from 'vitest';
+import { type AsJson, connect, type Handlers, method, tracked } from 'wirepeer';
+import { serve, type Server } from 'wirepeer/server';
+import { z } from 'zod';
+
+interface Task {
+  title: string;
+  due: Date;
+}
+declare const task: Task;
+declare const server: Server;
+
+test('the reader of a tracked stream gets only the value', () => {
+  const methods = {
+    async *rows() {
+      yield tracked('1', task);
+    },
+    feed: () => server.topic<Task>('board').read(),
+    checked: method({ result: z.number() }, async function* () {
+      yield tracked('1', 1);
+    }),
+  };
+  const peer = connect<typeof methods>('');
+  expectTypeOf(peer.stream('rows')).toExtend<AsyncIterable<Task>>();
+  expectTypeOf(peer.stream('feed')).toExtend<AsyncIterable<Task>>();
+  expectTypeOf(peer.stream('checked')).toExtend<AsyncIterable<number>>();
+  const given = connect('').stream('any', [], { cursor: undefined });
+  expectTypeOf(given.cursor).toEqualTypeOf<string | undefined>();
+  expectTypeOf(peer.stream('feed').cursor).toEqualTypeOf<string | undefined>();
+  expectTypeOf(connect<AsJson<typeof methods>>('').stream('feed')).toExtend<
+    AsyncIterable<{ due: string }>
+  >();
+});
+
+test('a contract of plain items is fulfilled by tracked ones of that type', () => {
+  type Api = Handlers<{ feed(): AsyncIterable<Task> }>;
+  const topic = server.topic<Task>('board');
+  const numbers = server.topic<number>('numbers');
+  async function* wrong() {
+    yield tracked('1', 5);
+  }
+  const all: Api[] = [
+    { feed: (_, { cursor, signal }) => topic.read({ after: cursor, signal }) },
+    {
+      async *feed() {
+        yield tracked('1', task);
+      },
+    },
+    {
+      async *feed() {
+        yield* topic.read();
+      },
+    },
+    // @ts-expect-error A number is no task.
+    { feed: wrong },
+    // @ts-expect-error Nor in a topic.
+    { feed: () => numbers.read() },
+  ];
+  expectTypeOf(all).toBeArray();
+});
+
+test("a server's own loop over a topic gets cursors", async () => {
+  for await (const item of server.topic<Task>('board').read()) {
+    expectTypeOf(item.value).toEqualTypeOf<Task>();
+  }
+});
+
+test('handlers may use the server that they are given to', async () => {
+  const own = await serve({
+    port: 0,
+    methods: {
+      add: (task) => own.topic('board').publish(task),
+      feed: (_, { cursor, signal }) => own.topic('board').read({ after: cursor, signal }),
+    },
+  });
+  expectTypeOf(own).toEqualTypeOf<Server>();
+});
+
+test("login's result types peer.data, beside whatever authenticate gives", async () => {
+  const verify = async (token: string) => (token ? { user: token, exp: 1 } : null);
+  type Session = { user: string; exp: number };
+  const alone = await serve({
+    port: 0,
+    login: (token) => verify(token),
+    expiresAt: (session) => session.exp,
+  });
+  expectTypeOf([...alone.peers][0]!.data).toEqualTypeOf<Session>();
+  const both = await serve<unknown, Session>({
+    port: 0,
+    authenticate: (request) => ({ address: request.socket.remoteAddress }),
+    login: (token, { data }) => (data.address ? verify(token) : false),
+    expiresAt: (session) => session.exp,
+  });
+  expectTypeOf([...both.peers][0]!.data.user).toEqualTypeOf<string>();
+  await serve<unknown, Session>({ port: 0, authenticate: () => true, login: verify });
+  // @ts-expect-error Without login, the result of authenticate is the data.
+  await serve<unknown, Session>({ port: 0, authenticate: () => true });
+});
