@@ -7,19 +7,18 @@ const TURN_ITEMS = 1024;
 export class EventLoopYielder {
   #itemsLeft = TURN_ITEMS;
   #sliceEnd = 0;
-  #pause?: Promise<void>;
+  /** Resolves at the next turn of the event loop. Exists from a turn's first item on. */
+  #turnEnd?: Promise<void> | undefined;
 
   /** Counts an item, and returns a promise if it is time to pause. A peer's streams all share it. */
   step(): Promise<void> | undefined {
-    const withinSlice = !this.#pause && --this.#itemsLeft > 0 && performance.now() < this.#sliceEnd;
-    if (withinSlice) return undefined;
-    return (this.#pause ??= new Promise((resolve) => {
-      nextTurn(() => {
-        this.#pause = undefined;
-        this.#itemsLeft = TURN_ITEMS;
-        this.#sliceEnd = performance.now() + TURN_TIME;
-        resolve();
-      });
-    }));
+    if (this.#turnEnd) {
+      const isOver = --this.#itemsLeft <= 0 || performance.now() >= this.#sliceEnd;
+      return isOver ? this.#turnEnd : undefined;
+    }
+    this.#itemsLeft = TURN_ITEMS;
+    this.#sliceEnd = performance.now() + TURN_TIME;
+    this.#turnEnd = new Promise((resolve) => nextTurn(() => resolve((this.#turnEnd = undefined))));
+    return undefined;
   }
 }

@@ -1,5 +1,6 @@
 import type { Awaitable } from '../../util/promise.js';
 import type { Cancel } from '../../util/timers.js';
+import { nextTurn } from '../../util/turns.js';
 import type { EncodedValue, Position } from '../cluster/topic-log.js';
 import type { Entry } from './entry-pool.js';
 
@@ -37,12 +38,23 @@ export interface Follower {
   fail(error: unknown): void;
 }
 
+/**
+ * Readers are woken so many at a time. Each then sends a burst of items in one write. Woken all
+ * together they would take turns, item by item, and each write would hold only a few.
+ */
+const WAKE_GROUP = 16;
+
 /** Wakes each follower once. One that has to wait again may add itself to `waiting` meanwhile. */
 export function wakeAll(waiting: Set<Follower>): void {
   if (waiting.size === 0) return;
   const followers = [...waiting];
   waiting.clear();
-  for (const follower of followers) follower.wake();
+  const wakeGroup = (start: number): void => {
+    for (const follower of followers.slice(start, start + WAKE_GROUP)) follower.wake();
+  };
+  for (let start = WAKE_GROUP; start < followers.length; start += WAKE_GROUP)
+    nextTurn(() => wakeGroup(start));
+  wakeGroup(0);
 }
 
 /** An interval that does not keep the process alive. */
