@@ -16,8 +16,8 @@ import { AsyncQueue, type AsyncQueueHooks } from '../../util/async-queue.js';
 import { quote } from '../../util/errors.js';
 import { isPositiveInteger } from '../../util/guards.js';
 import type { Cancel } from '../../util/timers.js';
-import { StreamCursors } from './cursors.js';
 import { ReceiveWindow, type WindowGrowth } from './receive-window.js';
+import { StreamCursors } from './stream-cursors.js';
 
 export interface StreamOptions<Cursor extends string | undefined = string | undefined> {
   /** Ends the loop with the signal's reason, and stops the producer. */

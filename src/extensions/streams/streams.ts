@@ -6,11 +6,11 @@ import type { InboundCall } from '../../protocol/dispatch/inbound-call.js';
 import { STREAM_START } from '../../protocol/reserved-methods.js';
 import type { CloseInfo } from '../../transport/close-codes.js';
 import { type ConsumerHost, StreamConsumer, type StreamOptions } from './consumer.js';
-import { withCursor } from './cursors.js';
 import { interceptStream, type OpenStream } from './intercepted.js';
 import { ItemBudget } from './item-budget.js';
 import { ItemSender } from './item-sender.js';
 import { type ProducerHost, StreamProducer, type StreamRequest } from './producer.js';
+import { withCursor } from './stream-cursors.js';
 import { EventLoopYielder } from './yielder.js';
 
 /** One peer's streams, in both directions. Each is one request, with items before its reply. */

@@ -9,8 +9,7 @@ export class StreamCursors {
   received: string | undefined;
   #tracking: Tracking;
   /** For each unread item, what `read` becomes with it. */
-  readonly #unread = new Queue<{ cursor: string | undefined }>();
-  #lastUnread?: { cursor: string | undefined };
+  readonly #unread = new Queue<string | undefined>();
 
   constructor(start: string | undefined) {
     this.read = this.received = start;
@@ -26,18 +25,19 @@ export class StreamCursors {
     if (this.#tracking === 'items') return;
     this.#tracking = 'position';
     this.received = cursor ?? this.received;
-    if (this.#unread.size > 0) this.#lastUnread!.cursor = this.received;
-    else this.read = this.received;
+    if (this.#unread.size === 0) this.read = this.received;
   }
 
   onItem(cursor: string | undefined): void {
     this.#tracking = afterItem(this.#tracking, cursor !== undefined);
     this.received = cursor ?? this.received;
-    this.#unread.push((this.#lastUnread = { cursor: this.received }));
+    this.#unread.push(this.received);
   }
 
   onRead(): void {
-    this.read = this.#unread.shift()!.cursor;
+    const cursor = this.#unread.shift();
+    // A position may have come after the last item.
+    this.read = this.#unread.size > 0 ? cursor : this.received;
   }
 }
 
