@@ -13,6 +13,7 @@ const entry = {
   ...portable,
   otel: 'src/otel/index.ts',
   server: 'src/server/index.ts',
+  web: 'src/server/web/index.ts',
   redis: 'src/redis/index.ts',
 };
 

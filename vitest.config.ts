@@ -67,6 +67,7 @@ export default defineConfig({
     alias: [
       { find: /^wirepeer$/, replacement: source('index.ts') },
       { find: /^wirepeer\/protocol$/, replacement: source('toolkit/index.ts') },
+      { find: /^wirepeer\/web$/, replacement: source('server/web/index.ts') },
       { find: /^wirepeer\/(\w+)$/, replacement: source('$1/index.ts') },
     ],
   },

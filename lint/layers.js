@@ -8,6 +8,7 @@ const layers = [
   'redis',
   'otel',
   'server/node',
+  'server/web',
   'server/core',
   'server/topics',
   'server/cluster',

@@ -3,6 +3,8 @@ import { findHook } from '../../core/extension.js';
 import { PeerCore, type PeerCoreHooks } from '../../core/peer-core.js';
 import { peerFor } from '../../peer/handle.js';
 import { Peer } from '../../peer/peer.js';
+import { createRequest } from '../../protocol/outbound-message.js';
+import { PING } from '../../protocol/reserved-methods.js';
 import {
   CLOSE_ABNORMAL,
   CLOSE_GOING_AWAY,
@@ -12,6 +14,9 @@ import {
 import { HEARTBEAT_TIMEOUT, HeartbeatMonitor } from '../../transport/heartbeat.js';
 import type { ServerTransport, SessionStore } from '../../transport/session.js';
 import type { SocketTransport } from '../../transport/transport.js';
+import { isWsSocket, NodeWsTransport, probeFor } from '../../transport/websocket/node-ws.js';
+import { assertSocket, type Socket } from '../../transport/websocket/socket.js';
+import { WebSocketTransport } from '../../transport/websocket/websocket-transport.js';
 import { type Cancel, startInterval, startTimer } from '../../util/timers.js';
 import { nextTurn } from '../../util/turns.js';
 import type { Frame } from '../../util/utf8.js';
@@ -178,9 +183,11 @@ export class Connections implements PeerCoreHooks {
     const { heartbeat } = this.#settings;
     if (!heartbeat) return;
     this.#stopHeartbeat ??= startInterval(heartbeat.period, () => {
-      for (const [socket, { monitor, transport }] of this.#sockets) {
+      for (const [socket, { monitor, auth, transport }] of this.#sockets) {
         const action = monitor.tick(socket.counters, heartbeat);
-        if (action === 'ping') socket.ping?.();
+        if (action === 'ping' && socket.ping) socket.ping();
+        // A standard socket has no ping frames. One that has no peer yet has a deadline of its own.
+        else if (action === 'ping') auth.core?.ping(createRequest(PING, []));
         else if (action === 'keepalive') transport?.keepAlive?.();
         else if (action === 'dead') socket.terminate(HEARTBEAT_TIMEOUT);
       }
@@ -195,4 +202,12 @@ export class Connections implements PeerCoreHooks {
     this.#stopHeartbeat?.();
     this.#stopHeartbeat = undefined;
   };
+}
+
+/** The transport for a socket that the application or its runtime has accepted. */
+export function serverTransport(socket: Socket, settings: ServerSettings): SocketTransport {
+  assertSocket(socket);
+  return isWsSocket(socket)
+    ? new NodeWsTransport(socket, settings, probeFor(socket))
+    : new WebSocketTransport(socket, settings);
 }

@@ -3,6 +3,7 @@ import { KEEP_ALIVE_INTERVAL, type PeerSettings } from '../../core/settings.js';
 import { PEER_EXTENSIONS } from '../../extensions/index.js';
 import { serverLoginExtension } from '../../extensions/login/server-login.js';
 import { serverResumeExtension } from '../../extensions/resume/session-store.js';
+import type { Untyped } from '../../peer/contract.js';
 import { peerOptionNames, type PeerOptions, peerSettings } from '../../peer/options.js';
 import { DEFAULT_LIMITS } from '../../protocol/limits.js';
 import type { ResponseMessage } from '../../protocol/messages.js';
@@ -14,6 +15,7 @@ import {
 import type { SessionStoreSettings } from '../../transport/session.js';
 import { assert, assertOptionalFunctions, assertPositive } from '../../util/assert.js';
 import { withDefaults, withPositiveDefaults } from '../../util/options.js';
+import type { Awaitable } from '../../util/promise.js';
 import { warnOfUnknownOptions } from '../../util/unknown-options.js';
 import { MIB } from '../../util/utf8.js';
 import { type Backplane, inProcess } from '../cluster/backplane.js';
@@ -39,24 +41,50 @@ export interface HttpOptions {
   status?(this: void, response: ResponseMessage | ResponseMessage[]): number | undefined;
 }
 
-/** The options that mean the same on every runtime. `ServeOptions` describes each. */
-export interface ServerCoreOptions<Request, Remote, Data, Local> extends PeerOptions<
+/** The options that mean the same on every runtime. `Request` is its HTTP request. */
+export interface ServerOptions<Request, Remote, Data, Local> extends PeerOptions<
   Remote,
   Data,
   Local
 > {
+  /** Default: every path. */
   path?: string;
-  authenticate?: (request: Request) => unknown;
-  login?: (credentials: never, context: { request: Request; data: never }) => unknown;
-  expiresAt?: (data: Data) => unknown;
+  /**
+   * Checks the `credentials` that a connection must send first, and sends again to renew them, or a
+   * POST's bearer token. Its result becomes `peer.data`. `false`, `null`, `undefined` or a thrown
+   * `RpcError` closes with 4401. `data` is the result of `authenticate`, which runs before it.
+   */
+  login?: (
+    credentials: Untyped,
+    context: { request: Request; data: Untyped },
+  ) => Awaitable<Data | false | null | undefined>;
+  /**
+   * Runs before every upgrade and POST. Its result becomes `peer.data`; a throw, `false`, `null`
+   * or `undefined` is a 401. A thrown error whose `status` is 429 or 5xx is sent as that.
+   */
+  authenticate?: (request: Request) => Awaitable<Data | false | null | undefined>;
+  /** When `data` stops being valid, as a `Date` or in ms since 1970. Unless renewed, it is cut then. */
+  expiresAt?: (data: Data) => number | Date | null | undefined;
+  /** How much each topic keeps. */
   topics?: TopicOptions;
+  /**
+   * Which pages may connect; others get 403. Default: those on the server's own hostname, which
+   * over loopback must be a local name.
+   */
   origins?: Origins<Request>;
+  /** Answers POSTs too. Default `false`. */
   http?: boolean | HttpOptions;
+  /** Turns on `rpc.discover`, which describes the methods in OpenRPC. */
   discover?: DiscoverOptions | false;
+  /** Joins this server to others. Default: in-process, with no others. */
   backplane?: Backplane;
+  /** Peers, disconnected ones included. Past it an upgrade gets 503. Default 100,000. */
   maxConnections?: number;
+  /** On by default. It sends ping frames, or `rpc.ping` where the socket has none. */
   heartbeat?: HeartbeatOptions | false;
+  /** On by default, for the clients that ask. */
   resume?: ResumeOptions<Data> | false;
+  /** `true` compresses frames over 1 kB, for clients that offer that. Default `false`. */
   compression?: boolean;
 }
 
@@ -68,7 +96,7 @@ export function serverOptionNames(): string[] {
   ];
 }
 
-/** `ServerCoreOptions`, checked and completed with defaults. */
+/** `ServerOptions`, checked and completed with defaults. */
 export interface ServerSettings<Request = never> extends PeerSettings {
   readonly path: string | undefined;
   readonly data: unknown;
@@ -95,7 +123,7 @@ export const SERVER_EXTENSIONS: readonly Extension[] = [
 ];
 
 export function serverSettings<Request, Remote, Data, Local>(
-  options: ServerCoreOptions<Request, Remote, Data, Local>,
+  options: ServerOptions<Request, Remote, Data, Local>,
 ): ServerSettings<Request> {
   const { path, data, authenticate, login, expiresAt, origins, discover } = options;
   const { maxConnections = 100_000, backplane = inProcess, compression = false } = options;
@@ -133,7 +161,7 @@ export function serverSettings<Request, Remote, Data, Local>(
     path,
     data,
     authenticate,
-    login: login as ServerSettings<Request>['login'],
+    login,
     expiresAt: expiresAt as ServerSettings['expiresAt'],
     topics: topicSettings(options.topics),
     origins: origins === undefined ? undefined : originCheck(origins),

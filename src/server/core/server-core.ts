@@ -5,7 +5,11 @@ import type { Peer } from '../../peer/peer.js';
 import { CallScheduler } from '../../protocol/dispatch/call-scheduler.js';
 import { DISCOVER } from '../../protocol/reserved-methods.js';
 import { SHUTDOWN_REFUSAL } from '../../protocol/shutdown-refusal.js';
-import { CLOSE_GOING_AWAY } from '../../transport/close-codes.js';
+import {
+  CLOSE_GOING_AWAY,
+  CLOSE_TRY_AGAIN_LATER,
+  type CloseInfo,
+} from '../../transport/close-codes.js';
 import type { SessionStore } from '../../transport/session.js';
 import { waitAtMost } from '../../util/timers.js';
 import { nextTurn } from '../../util/turns.js';
@@ -41,7 +45,7 @@ const MIN_CLOSE_TIMEOUT = 1000;
 
 /**
  * A server without its runtime: admission, peers, sessions, POSTs, rooms and shutdown. The runtime
- * passes it requests and open sockets, and writes the HTTP responses. server/node is one.
+ * passes it requests and open sockets, and writes the HTTP responses. server/node and server/web are the two.
  */
 export class ServerCore<Request> {
   readonly settings: ServerSettings<Request>;
@@ -93,6 +97,13 @@ export class ServerCore<Request> {
       const lostPlace = !('status' in outcome) && !this.connections.hasRoom(resuming);
       then(lostPlace ? this.#full() : outcome);
     });
+  }
+
+  /** For a runtime that opens a socket some time after `admitUpgrade`: why it is too late, if it is. */
+  lateRefusal(resuming: boolean): CloseInfo | undefined {
+    if (this.#admission.closed) return { code: CLOSE_GOING_AWAY, reason: SHUTTING_DOWN.reason };
+    if (this.connections.hasRoom(resuming)) return undefined;
+    return { code: CLOSE_TRY_AGAIN_LATER, reason: this.#full().reason };
   }
 
   /** Checks a POST or its preflight. If a POST passes, `then` must call `openExchange` at once. */

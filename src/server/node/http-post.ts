@@ -3,6 +3,13 @@ import { startTimer } from '../../util/timers.js';
 import { byteLength } from '../../util/utf8.js';
 import type { AuthResult } from '../core/authenticator.js';
 import { type HttpReply, rejectionReply } from '../core/http-exchange.js';
+import {
+  BODY_WAS_READ,
+  corsHeaders,
+  isJson,
+  NOT_JSON,
+  preflightHeaders,
+} from '../core/post-headers.js';
 import type { ServerCore } from '../core/server-core.js';
 
 /**
@@ -19,9 +26,11 @@ export function handlePost(
 ): void {
   const isPreflight = request.method === 'OPTIONS';
   core.admitPost(request, isPreflight, (outcome) => {
-    if (!('status' in outcome) || outcome.originAllowed) allowOrigin(request, response);
+    const { origin, 'access-control-request-headers': requested } = request.headers;
+    for (const header of Object.entries(corsHeaders(origin, outcome)))
+      response.setHeader(...header);
     if ('status' in outcome) send(response, rejectionReply(outcome));
-    else if (isPreflight) answerPreflight(request, response);
+    else if (isPreflight) response.writeHead(204, preflightHeaders(requested)).end();
     else answerPost(core, request, response, outcome);
   });
 }
@@ -32,14 +41,10 @@ function answerPost(
   response: ServerResponse,
   auth: AuthResult,
 ): void {
-  const refuse = (status: number, reason: string): void =>
-    send(response, rejectionReply({ status, reason }));
-  if (!/^application\/json\s*(;|$)/i.test(request.headers['content-type'] ?? '')) {
-    return refuse(415, 'The body must be application/json');
-  }
+  if (!isJson(request.headers['content-type'])) return send(response, rejectionReply(NOT_JSON));
   if (request.readableDidRead) {
-    core.events.report(new Error('authenticate and origins must not read the body of a POST'));
-    return refuse(500, 'Internal error');
+    core.events.report(new Error(BODY_WAS_READ));
+    return send(response, rejectionReply({ status: 500, reason: 'Internal error' }));
   }
   const exchange = core.openExchange(auth, request.socket, () => {
     if (!response.writableFinished) response.destroy();
@@ -48,23 +53,6 @@ function answerPost(
   readBody(request, core.settings.limits.maxMessageBytes)
     .then(async (body) => send(response, await exchange.answer(body)))
     .catch(() => response.destroy());
-}
-
-/** Lets a page from an allowed origin read the answer. */
-function allowOrigin({ headers }: IncomingMessage, response: ServerResponse): void {
-  if (headers.origin === undefined) return;
-  response.setHeader('access-control-allow-origin', headers.origin);
-  response.setHeader('access-control-allow-credentials', 'true');
-  response.setHeader('vary', 'origin');
-}
-
-function answerPreflight({ headers }: IncomingMessage, response: ServerResponse): void {
-  response.setHeader('access-control-allow-methods', 'POST');
-  response.setHeader(
-    'access-control-allow-headers',
-    headers['access-control-request-headers'] ?? '',
-  );
-  response.writeHead(204).end();
 }
 
 function send(response: ServerResponse, { status, body }: HttpReply): void {

@@ -2,12 +2,13 @@ import { once } from 'node:events';
 import { createServer, type Server } from 'node:http';
 import { Server as NetServer } from 'node:net';
 import { Server as TlsServer } from 'node:tls';
+import { USE_WEBSOCKET } from '../core/post-headers.js';
 
 /** An HTTP server of our own, which answers 426 to whatever no route takes. */
 export function createOwnServer(): Server {
   return createServer((_, response) => {
     response.writeHead(426, { 'content-type': 'text/plain', upgrade: 'websocket' });
-    response.end('This is a JSON-RPC server. Connect to it with a WebSocket.\n');
+    response.end(USE_WEBSOCKET);
   });
 }
 

@@ -46,6 +46,9 @@ export function isWsConstructor(WebSocket: new (url: string) => Socket): boolean
 /** Room for the hello that wirepeer sends. */
 const MIN_PAYLOAD = 200;
 
+/** With `compression`, the size in bytes from which a frame is compressed. */
+export const COMPRESS_ABOVE = 1024;
+
 /** The options that both a `ws` client and a `ws` server get. */
 export function wsOptions({ maxMessageBytes }: ResolvedLimits, compression: boolean): object {
   return {
@@ -57,7 +60,7 @@ export function wsOptions({ maxMessageBytes }: ResolvedLimits, compression: bool
     // Compressing a small call would cost more than the rest of it. `ws` applies the threshold only
     // without context takeover.
     perMessageDeflate: compression && {
-      threshold: 1024,
+      threshold: COMPRESS_ABOVE,
       serverNoContextTakeover: true,
       clientNoContextTakeover: true,
     },

@@ -1,0 +1,114 @@
+import type { Untyped } from '../../peer/contract.js';
+import type { Socket } from '../../transport/websocket/socket.js';
+import { assert } from '../../util/assert.js';
+import { bindMembers } from '../../util/bind-members.js';
+import { isObject } from '../../util/guards.js';
+import { warnOfUnknownOptions } from '../../util/unknown-options.js';
+import { BaseServer } from '../core/base-server.js';
+import { serverTransport } from '../core/connections.js';
+import {
+  serverOptionNames,
+  type ServerOptions,
+  serverSettings,
+  type WithLogin,
+} from '../core/options.js';
+import { USE_WEBSOCKET } from '../core/post-headers.js';
+import { ServerCore } from '../core/server-core.js';
+import { type CrosswsHooks, crosswsHooks } from './crossws-hooks.js';
+import { answerWebPost } from './post.js';
+import { admitSocket, checkPath, refuse } from './requests.js';
+import { webRuntime } from './runtime.js';
+
+export type WebServerOptions<Remote = Untyped, Data = unknown, Local = Untyped> = ServerOptions<
+  Request,
+  Remote,
+  Data,
+  Local
+>;
+
+/** Makes the WebSocket for a request that has passed the checks, as `Deno.upgradeWebSocket` does. */
+type Upgrade = () => { socket: Socket; response: Response };
+
+/** What `createServer` resolves to. `Remote` is the clients' contract, and `Local` the server's own. */
+export class WebServer<Remote = Untyped, Data = unknown, Local = Untyped> extends BaseServer<
+  Remote,
+  Data,
+  Local,
+  Request
+> {
+  /** @example const adapter = crossws({ hooks: server.hooks }); */
+  readonly hooks: CrosswsHooks;
+  readonly #core: ServerCore<Request>;
+
+  /** @internal */
+  constructor(core: ServerCore<Request>) {
+    super(core);
+    bindMembers(this, WebServer.prototype);
+    this.#core = core;
+    this.hooks = crosswsHooks(core);
+  }
+
+  /**
+   * Checks a request, and resolves to its response. For a WebSocket that passes, it calls `upgrade`.
+   *
+   * @example Deno.serve((request) => server.fetch(request, () => Deno.upgradeWebSocket(request)));
+   */
+  async fetch(request: Request, upgrade?: Upgrade): Promise<Response> {
+    const { path, http } = this.#core.settings;
+    const { method, headers } = request;
+    const notFound = checkPath(request, path);
+    if (notFound) return notFound;
+    if (headers.get('upgrade')?.toLowerCase() === 'websocket')
+      return this.#upgrade(request, upgrade);
+    const wanted = method === 'OPTIONS' ? headers.get('access-control-request-method') : method;
+    if (http && wanted === 'POST') return answerWebPost(this.#core, request);
+    return refuse({ status: 426, reason: USE_WEBSOCKET }, { upgrade: 'websocket' });
+  }
+
+  async #upgrade(request: Request, upgrade: Upgrade | undefined): Promise<Response> {
+    const { settings, connections, events } = this.#core;
+    try {
+      assert(typeof upgrade === 'function', 'fetch() needs an upgrade function for a WebSocket');
+      return await admitSocket(this.#core, request, ({ auth, resuming }) => {
+        const { socket, response } = upgrade();
+        assert(isObject(socket), 'upgrade() must return { socket, response }, and not be async');
+        const transport = serverTransport(socket, settings);
+        // A socket on Cloudflare gives no events until this is called. A second call does nothing.
+        (socket as { accept?(): void }).accept?.();
+        connections.accept(transport, auth, resuming);
+        return response;
+      });
+    } catch (error) {
+      // Runtimes also throw for a malformed handshake.
+      events.report(error);
+      return refuse({ status: 400, reason: 'The upgrade failed' });
+    }
+  }
+}
+
+/**
+ * Makes a server for any runtime with standard requests and sockets. It listens nowhere: pass it
+ * requests with `fetch`, or give its `hooks` to crossws.
+ *
+ * @example const server = await createServer({ methods: { add: ([a, b]) => a + b } });
+ */
+export async function createServer<Remote = Untyped, Data = unknown, Local = Untyped>(
+  options:
+    | WebServerOptions<Remote, Data, Local>
+    | WithLogin<WebServerOptions<Remote, Data, Local>, Request> = {},
+): Promise<WebServer<Remote, Data, Local>> {
+  for (const name of ['port', 'host', 'server']) {
+    assert(!(name in options), `createServer() takes no ${name}: the runtime does the listening`);
+  }
+  warnOfUnknownOptions('createServer()', options, serverOptionNames());
+  const settings = serverSettings(options as WebServerOptions<Remote, Data, Local>);
+  const core = new ServerCore(settings, webRuntime);
+  const server = new WebServer<Remote, Data, Local>(core);
+  try {
+    await core.start();
+  } catch (error) {
+    await server.close();
+    throw error;
+  }
+  return server;
+}

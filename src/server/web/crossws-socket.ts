@@ -1,0 +1,95 @@
+import { CLOSE_ABNORMAL, CLOSE_NORMAL, isAbnormalClose } from '../../transport/close-codes.js';
+import { COMPRESS_ABOVE } from '../../transport/websocket/node-ws.js';
+import {
+  CLOSED,
+  CLOSING,
+  OPEN,
+  type Socket,
+  type SocketEvent,
+  type SocketEventType,
+} from '../../transport/websocket/socket.js';
+import { tryOrUndefined } from '../../util/try.js';
+import { decodeText, type Frame, toBytes } from '../../util/utf8.js';
+
+/** What we use of a crossws `Peer`, which is its name for one socket. */
+export interface CrosswsPeer {
+  readonly context: Record<string, unknown>;
+  readonly bufferedAmount?: number;
+  readonly websocket: { readonly bufferedAmount?: number };
+  send(data: unknown, options?: { compress?: boolean }): unknown;
+  close(code?: number, reason?: string): void;
+  terminate(): void;
+}
+
+/** What `send` returns for a message that it has dropped: 0 in Bun, and 2 in uWebSockets.js. */
+const DROPPED: unknown[] = [0, 2];
+
+/** Makes the hooks and methods of crossws look like one standard WebSocket, with one listener. */
+export class CrosswsSocket implements Socket {
+  readyState = OPEN;
+  readonly #peer: CrosswsPeer;
+  readonly #compression: boolean;
+  #listener?: ((event: SocketEvent) => void) | undefined;
+
+  constructor(peer: CrosswsPeer, compression: boolean) {
+    this.#peer = peer;
+    this.#compression = compression;
+  }
+
+  get bufferedAmount(): number {
+    // uWebSockets.js throws for any use of a socket that has closed.
+    if (this.readyState !== OPEN) return 0;
+    return this.#peer.bufferedAmount ?? this.#peer.websocket.bufferedAmount ?? 0;
+  }
+
+  /** Throws if the runtime drops the message. That ends the connection, so there is no silent gap. */
+  send(data: Frame): void {
+    const before = this.bufferedAmount;
+    const compress = this.#compression && data.length > COMPRESS_ABOVE;
+    const status = this.#peer.send(data, { compress });
+    // Other runtimes return the same numbers for a success, but there a backlog would have grown.
+    if (before > 0 && DROPPED.includes(status) && this.bufferedAmount === before) {
+      throw new Error(`The runtime dropped a message, with ${before} bytes unsent`);
+    }
+  }
+
+  close(code?: number, reason?: string): void {
+    if (this.readyState !== OPEN) return;
+    // Deno has no `terminate`, and there the close frame that stands for a cut is sent after all.
+    const isCut = isAbnormalClose({ code: code ?? CLOSE_NORMAL, reason: '' });
+    if (!isCut || !tryOrUndefined(() => (this.#peer.terminate(), true)))
+      this.#peer.close(code, reason);
+    // Bun has already called the `close` hook by now.
+    if (this.readyState === OPEN) this.readyState = CLOSING;
+  }
+
+  addEventListener(_: SocketEventType, listener: (event: SocketEvent) => void): void {
+    this.#listener = listener;
+  }
+
+  removeEventListener(): void {
+    this.#listener = undefined;
+  }
+
+  onMessage(raw: unknown): void {
+    this.#listener?.({ type: 'message', data: typeof raw === 'string' ? raw : readBytes(raw) });
+  }
+
+  onClose(code?: number, reason?: string): void {
+    this.readyState = CLOSED;
+    this.#listener?.({ type: 'close', code: code || CLOSE_ABNORMAL, reason });
+  }
+
+  onError(error: unknown): void {
+    this.#listener?.({ type: 'error', error });
+  }
+}
+
+/**
+ * Some adapters give text frames as bytes too, in memory that they reuse after the hook. Only a frame
+ * with raw bytes holds 0xFF, which is never part of UTF-8.
+ */
+function readBytes(raw: unknown): Frame {
+  const bytes = toBytes(raw as ArrayBuffer);
+  return bytes.includes(0xff) ? bytes.slice() : decodeText(bytes);
+}

@@ -1,0 +1,1 @@
+export { createServer, type WebServer, type WebServerOptions } from './create-server.js';

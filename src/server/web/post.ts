@@ -1,0 +1,80 @@
+import { Deferred, ignore } from '../../util/promise.js';
+import { GONE, SHUTTING_DOWN } from '../core/admission.js';
+import type { AuthResult, HttpRejection } from '../core/authenticator.js';
+import { type HttpReply, rejectionReply } from '../core/http-exchange.js';
+import {
+  BODY_WAS_READ,
+  corsHeaders,
+  isJson,
+  NOT_JSON,
+  preflightHeaders,
+} from '../core/post-headers.js';
+import type { ServerCore } from '../core/server-core.js';
+import { refuse, toResponse } from './requests.js';
+import { webRuntime } from './runtime.js';
+
+/** Answers a POST, or a browser's CORS preflight for one. */
+export function answerWebPost(core: ServerCore<Request>, request: Request): Promise<Response> {
+  const { headers, method } = request;
+  const isPreflight = method === 'OPTIONS';
+  return new Promise((resolve) => {
+    core.admitPost(request, isPreflight, (outcome) => {
+      const cors = corsHeaders(headers.get('origin') ?? undefined, outcome);
+      if ('status' in outcome) return resolve(refuse(outcome, cors));
+      if (!isPreflight)
+        return resolve(exchange(core, request, outcome).then((reply) => toResponse(reply, cors)));
+      const allowed = preflightHeaders(headers.get('access-control-request-headers'));
+      resolve(toResponse({ status: 204 }, { ...cors, ...allowed }));
+    });
+  });
+}
+
+async function exchange(
+  core: ServerCore<Request>,
+  request: Request,
+  auth: AuthResult,
+): Promise<HttpReply> {
+  if (!isJson(request.headers.get('content-type'))) return rejectionReply(NOT_JSON);
+  if (request.bodyUsed) {
+    core.events.report(new Error(`${BODY_WAS_READ}, nor may a framework's middleware`));
+    return rejectionReply({ status: 500, reason: 'Internal error' });
+  }
+  const cutShort = new Deferred<HttpRejection>();
+  // A `Request` does not say which connection it came on, so each counts as its own.
+  const post = core.openExchange(auth, request, () => cutShort.resolve(SHUTTING_DOWN));
+  const stopWatching = webRuntime.onClientGone(request, () => cutShort.resolve(GONE));
+  if (request.signal.aborted) cutShort.resolve(GONE);
+  const answered = readBody(request, core.settings.limits.maxMessageBytes).then(
+    (body) => post.answer(body),
+    () => GONE,
+  );
+  const outcome = await Promise.race([cutShort.promise, answered]);
+  const isAnswer = !('reason' in outcome);
+  stopWatching();
+  post.end(isAnswer);
+  return isAnswer ? outcome : rejectionReply(outcome);
+}
+
+/** Resolves to `undefined`, and keeps nothing, as soon as the body is known to be too large. */
+async function readBody(
+  { headers, body }: Request,
+  maxBytes: number,
+): Promise<Uint8Array | undefined> {
+  if (Number(headers.get('content-length')) > maxBytes) return undefined;
+  const reader = body?.getReader();
+  // One growing buffer, since a list of tiny chunks would take many times their size.
+  let bytes = new Uint8Array(0);
+  let size = 0;
+  for (let chunk = await reader?.read(); chunk?.value; chunk = await reader!.read()) {
+    const end = size + chunk.value.length;
+    if (end > maxBytes) return void reader!.cancel().catch(ignore);
+    if (end > bytes.length) {
+      const larger = new Uint8Array(Math.min(maxBytes, Math.max(end, bytes.length * 2)));
+      larger.set(bytes);
+      bytes = larger;
+    }
+    bytes.set(chunk.value, size);
+    size = end;
+  }
+  return bytes.subarray(0, size);
+}

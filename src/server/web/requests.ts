@@ -1,0 +1,54 @@
+// What `fetch` and the crossws hooks both do with a standard request.
+
+import { promiseTry } from '../../util/promise.js';
+import type { AuthResult, HttpRejection } from '../core/authenticator.js';
+import { type HttpReply, rejectionReply } from '../core/http-exchange.js';
+import type { ServerCore } from '../core/server-core.js';
+
+/** A socket's request, once it has been let in. */
+export interface Admitted {
+  readonly auth: AuthResult;
+  readonly resuming: boolean;
+}
+
+export function toResponse(
+  { status, body }: HttpReply,
+  headers: Record<string, string> = {},
+): Response {
+  // These statuses cannot have a body, and `http.status` may have chosen one.
+  if (!body || [204, 205, 304].includes(status)) return new Response(null, { status, headers });
+  return new Response(body.text, { status, headers: { ...headers, 'content-type': body.type } });
+}
+
+export function refuse(rejection: HttpRejection, headers?: Record<string, string>): Response {
+  return toResponse(rejectionReply(rejection), headers);
+}
+
+/** The 404 for a request that is outside the `path` option. */
+export function checkPath(request: Request, path: string | undefined): Response | undefined {
+  // The base is for older versions of crossws, which give only the path.
+  if (path === undefined || new URL(request.url, 'http://host').pathname === path) return undefined;
+  return refuse({ status: 404, reason: 'Not found' });
+}
+
+/** Resolves to the refusal, or to what `accept` gives. That runs in the same tick as the last check. */
+export function admitSocket<T>(
+  core: ServerCore<Request>,
+  request: Request,
+  accept: (admitted: Admitted) => T,
+): Promise<T | Response> {
+  const unflagged = core.sessions.stripResumeFlag(request.url);
+  const resuming = unflagged !== undefined;
+  // The flag is ours, so the hooks should see the URL as the application wrote it. Deno also forbids
+  // reading a request after its upgrade, which is when `login` runs. A copy of the request would not
+  // do, since a runtime knows the client's address by the object itself.
+  const kept = { url: unflagged ?? request.url, headers: new Headers(request.headers) };
+  for (const [name, value] of Object.entries(kept)) {
+    Reflect.defineProperty(request, name, { value, configurable: true });
+  }
+  return new Promise((resolve) => {
+    core.admitUpgrade(request, resuming, (auth) => {
+      resolve('status' in auth ? refuse(auth) : promiseTry(() => accept({ auth, resuming })));
+    });
+  });
+}

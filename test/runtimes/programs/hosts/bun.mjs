@@ -1,0 +1,16 @@
+/* global Bun */
+
+import crossws from 'crossws/adapters/bun';
+import { createServer } from 'wirepeer/web';
+import { startApp } from './app.mjs';
+
+const server = await startApp(createServer);
+const adapter = crossws({ hooks: server.hooks });
+const { port } = Bun.serve({
+  hostname: '127.0.0.1',
+  port: 0,
+  websocket: adapter.websocket,
+  fetch: (request, bun) =>
+    request.headers.has('upgrade') ? adapter.handleUpgrade(request, bun) : server.fetch(request),
+});
+console.log(`port ${port}`);
