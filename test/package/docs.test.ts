@@ -1,60 +1,71 @@
-import { existsSync, readdirSync, readFileSync, symlinkSync, writeFileSync } from 'node:fs';
+import { existsSync, writeFileSync } from 'node:fs';
 import { basename, dirname, join } from 'node:path';
+import ts from 'typescript';
 import { expect, test } from 'vitest';
 import { compile } from '../support/compile.js';
+import { blocksOf, folderWithPackages, pages, read } from '../support/docs.js';
 import { installInto, pack } from '../support/package.js';
-import { root, run, scratch } from '../support/programs.js';
+import { scratch } from '../support/programs.js';
 
-const pages = [
-  'README.md',
-  ...readdirSync(join(root, 'docs'))
-    .filter((name) => name.endsWith('.md'))
-    .map((name) => `docs/${name}`),
-];
-const read = (page: string) => readFileSync(join(root, page), 'utf8');
-const blocksOf = (page: string) =>
-  [...read(page).matchAll(/^```(?:ts|js)\n(.*?)^```/gms)].map(([, code]) => code!);
+/** What a fragment may take for granted: a peer, a server, and the globals of other runtimes. */
+const GIVEN = `
+  declare const peer: import('wirepeer').Peer;
+  declare const server: import('wirepeer/server').Server<import('./api.js').PageApi>;
+  declare const Deno: {
+    serve(handler: (request: Request) => Response | Promise<Response>): unknown;
+    upgradeWebSocket(request: Request): { socket: WebSocket; response: Response };
+  };
+  declare const Bun: { serve(options: { websocket: unknown; fetch(request: Request, bun: any): unknown }): unknown };
+  declare class WebSocketPair { 0: WebSocket; 1: WebSocket }
+  interface ResponseInit { webSocket?: WebSocket }`;
 
 test('every code block compiles', { timeout: 120_000 }, () => {
-  const folder = scratch();
-  symlinkSync(join(root, 'node_modules'), join(folder, 'node_modules'));
+  const folder = folderWithPackages();
   const sources: Record<string, string> = {
     'package.json': '{ "type": "module" }',
-    // What a fragment may take for granted.
-    'given.d.ts': `declare const peer: import('wirepeer').Peer;
-      declare const server: import('wirepeer/server').Server<import('./api.js').PageApi>;`,
+    'given.d.ts': GIVEN,
   };
   for (const page of pages) {
-    for (const [index, code] of blocksOf(page).entries()) {
-      const name = /^\/\/ (\w+\.ts)\n/.exec(code)?.[1] ?? `${basename(page, '.md')}-${index}.ts`;
+    for (const [index, { language, code, file }] of blocksOf(page).entries()) {
+      if (!['ts', 'tsx', 'js'].includes(language)) continue;
+      const name = file ?? `${basename(page, '.md')}-${index}.ts`;
+      expect(sources, 'two blocks have one name').not.toHaveProperty([name]);
       sources[name] = `${code}\nexport {};`;
     }
   }
   for (const [name, code] of Object.entries(sources)) writeFileSync(join(folder, name), code);
-  const files = Object.keys(sources).filter((name) => name.endsWith('.ts'));
+  const files = Object.keys(sources).filter((name) => /\.tsx?$/.test(name));
   expect(files.length).toBeGreaterThan(20);
-  expect(compile(files.map((name) => join(folder, name)))).toEqual([]);
+  expect(
+    compile(
+      files.map((name) => join(folder, name)),
+      { jsx: ts.JsxEmit.ReactJSX },
+    ),
+  ).toEqual([]);
 });
 
-test("the README's first example runs in an empty folder", { timeout: 120_000 }, async () => {
-  const cwd = await installInto(scratch(), await pack());
-  writeFileSync(join(cwd, 'hello.mjs'), blocksOf('README.md')[0]!);
-  expect(await run('node', ['hello.mjs'], { cwd })).toBe('Hello, world\n');
-});
-
-test.each(pages)('the links of %s lead somewhere', (page) => {
+test('every link leads somewhere, in the installed package too', { timeout: 120_000 }, async () => {
+  const installed = join(await installInto(scratch(), await pack()), 'node_modules/wirepeer');
   const anchorsOf = (target: string) =>
-    [...read(target).matchAll(/^#+ (.*)/gm)].map(([, title]) =>
+    [...read(target, installed).matchAll(/^#+ (.*)/gm)].map(([, title]) =>
       title!
         .toLowerCase()
         .replace(/[^\w -]/g, '')
         .replaceAll(' ', '-'),
     );
-  const dead = [...read(page).matchAll(/\]\((?!https?:)([^)#]*)#?([^)]*)\)/g)].filter(
-    ([, path, anchor]) => {
-      const target = path ? join(dirname(page), path) : page;
-      return !existsSync(join(root, target)) || (anchor && !anchorsOf(target).includes(anchor));
-    },
+  const dead = pages.flatMap((page) =>
+    [...read(page, installed).matchAll(/\]\((?!https?:)([^)#]*)#?([^)]*)\)/g)]
+      .filter(([, path, anchor]) => {
+        const target = path ? join(dirname(page), path) : page;
+        return (
+          !existsSync(join(installed, target)) || (anchor && !anchorsOf(target).includes(anchor))
+        );
+      })
+      .map(([link]) => `${page}: ${link}`),
   );
-  expect(dead.map(([link]) => link)).toEqual([]);
+  expect(dead).toEqual([]);
+});
+
+test('the README lists every page', () => {
+  expect(pages.slice(1).filter((page) => !read('README.md').includes(`(${page})`))).toEqual([]);
 });

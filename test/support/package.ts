@@ -8,8 +8,10 @@ export async function pack() {
   const manifest = JSON.parse(readFileSync(join(root, 'package.json'), 'utf8'));
   delete manifest.scripts.prepare;
   writeFileSync(join(folder, 'package.json'), JSON.stringify(manifest));
+  const filter = (path: string) => !path.endsWith('node_modules');
   for (const name of [...manifest.files, 'LICENSE', 'README.md']) {
-    cpSync(join(root, name), join(folder, name), { recursive: true });
+    if (name.startsWith('!')) continue;
+    cpSync(join(root, name), join(folder, name), { recursive: true, filter });
   }
   return join(folder, (await run('npm', ['pack', '--silent'], { cwd: folder })).trim());
 }
