@@ -14,6 +14,7 @@ const entry = {
   otel: 'src/otel/index.ts',
   server: 'src/server/index.ts',
   redis: 'src/redis/index.ts',
+  stdio: 'src/stdio/index.ts',
 };
 
 /** Takes `name.browser.ts` in place of `name.ts`, where there is one, to leave out what is Node's. */

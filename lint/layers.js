@@ -5,6 +5,7 @@ import { builtinModules } from 'node:module';
 /** Top to bottom. A folder imports only from those after it. */
 const layers = [
   'cli',
+  'stdio',
   'redis',
   'otel',
   'server/node',
@@ -23,7 +24,7 @@ const layers = [
 ];
 
 /** The folders that may use Node. All the others must run in a browser too. */
-const nodeOnly = ['cli', 'redis', 'server/node'];
+const nodeOnly = ['cli', 'stdio', 'redis', 'server/node'];
 
 /** The only files outside extensions/ that may import from it: those that plug extensions in. */
 const wiring = ['peer/peer.ts', 'client/connect.ts', 'server/core/options.ts', 'toolkit/*.ts'];

@@ -2,12 +2,14 @@ import type { ProtocolSettings } from '../../protocol/options.js';
 import { ignore } from '../../util/promise.js';
 import type { SocketTransport } from '../transport.js';
 import { isWsSocket } from './node-ws.js';
+import { hasOwnTransport } from './own-transport.js';
 import { assertSocket, type Socket } from './socket.js';
 import { WebSocketTransport } from './websocket-transport.js';
 
 /** A browser's bundle has no transport for `ws`. Such a socket still works, as a standard one. */
 export function createTransport(socket: Socket, settings: ProtocolSettings): SocketTransport {
   assertSocket(socket);
+  if (hasOwnTransport(socket)) return socket.wirepeerTransport(settings);
   // `ws` may emit an error after we have stopped listening, which would otherwise throw.
   if (isWsSocket(socket)) socket.on('error', ignore);
   return new WebSocketTransport(socket, settings);

@@ -1,0 +1,1 @@
+export { streamSocket, type StreamSocketOptions } from './stream-socket.js';

@@ -1,0 +1,31 @@
+const EMPTY = Buffer.alloc(0);
+
+/**
+ * The start of a line or a body whose end has not come. It copies into one buffer that doubles, so
+ * time and memory are linear in the bytes. A list of chunks would cost an object for each of them.
+ */
+export class PartialBytes {
+  length = 0;
+  #buffer = EMPTY;
+
+  append(bytes: Buffer): void {
+    const length = this.length + bytes.length;
+    if (length > this.#buffer.length) {
+      const larger = Buffer.allocUnsafe(Math.max(length, this.#buffer.length * 2));
+      this.#buffer.copy(larger, 0, 0, this.length);
+      this.#buffer = larger;
+    }
+    bytes.copy(this.#buffer, this.length);
+    this.length = length;
+  }
+
+  /** Returns all the bytes with `last` after them, and starts afresh. */
+  take(last: Buffer = EMPTY): Buffer {
+    if (this.length === 0) return last;
+    this.append(last);
+    const whole = this.#buffer.subarray(0, this.length);
+    this.#buffer = EMPTY;
+    this.length = 0;
+    return whole;
+  }
+}
