@@ -29,6 +29,7 @@ export type { Params } from './protocol/messages.js';
 export type { MethodBuilder } from './protocol/schema/method.js';
 export type { Schema } from './protocol/schema/standard-schema.js';
 export { tracked, type Tracked } from './protocol/tracked.js';
+export { portSocket } from './transport/port-socket.js';
 export { socketPair } from './transport/socket-pair.js';
 export type { Socket } from './transport/websocket/socket.js';
 
