@@ -15,6 +15,7 @@ const entry = {
   server: 'src/server/index.ts',
   web: 'src/server/web/index.ts',
   redis: 'src/redis/index.ts',
+  stdio: 'src/stdio/index.ts',
 };
 
 /** Takes `name.browser.ts` in place of `name.ts`, where there is one, to leave out what is Node's. */
