@@ -43,10 +43,11 @@ const library: Options = {
 // Not `clean`, with which the builds, running side by side, would delete each other's files.
 rmSync('dist', { recursive: true, force: true });
 
-// TypeScript loads Node's types only when told to. The server's declarations must tell it, and the
+// TypeScript loads Node's types only when told to. The entries for Node must tell it, and the
 // browser's must not. tsup drops the directive, and has no hook that runs after declarations.
 process.once('exit', () => {
-  for (const file of ['dist/server.d.ts', 'dist/server.d.cts'].filter((file) => existsSync(file))) {
+  const files = ['server', 'stdio'].flatMap((name) => [`dist/${name}.d.ts`, `dist/${name}.d.cts`]);
+  for (const file of files.filter((file) => existsSync(file))) {
     writeFileSync(file, `/// <reference types="node" />\n${readFileSync(file, 'utf8')}`);
   }
 });

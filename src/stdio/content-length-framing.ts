@@ -1,4 +1,5 @@
 import { quote } from '../util/errors.js';
+import { PartialBytes } from '../util/partial-bytes.js';
 import { decodeText } from '../util/utf8.js';
 import {
   type Framing,
@@ -7,7 +8,6 @@ import {
   MessageTooBigError,
   skipWhitespace,
 } from './framing.js';
-import { PartialBytes } from './partial-bytes.js';
 
 /** The most that the headers of one message may take. Real ones take under 100 bytes. */
 const MAX_HEADER_BYTES = 0x2000;
@@ -43,7 +43,7 @@ export class ContentLengthFraming implements Framing {
   }
 
   end(): Iterable<string> {
-    if (this.#state === 'start' && !this.#partial.take().toString().trim()) return [];
+    if (this.#state === 'start' && !this.#takeLine()) return [];
     throw new Error('The input ended in the middle of a message');
   }
 
@@ -59,9 +59,13 @@ export class ContentLengthFraming implements Framing {
     }
     const part = chunk.subarray(start, end);
     if (lineFeed < 0) this.#partial.append(part);
-    // `trim` also drops a byte order mark.
-    else this.#onHeaderLine(this.#partial.take(part).toString().trim(), maxBytes);
+    else this.#onHeaderLine(this.#takeLine(part), maxBytes);
     return end;
+  }
+
+  #takeLine(last?: Buffer): string {
+    // `trim` also drops a byte order mark.
+    return Buffer.from(this.#partial.take(last)).toString().trim();
   }
 
   #onHeaderLine(line: string, maxBytes: number): void {

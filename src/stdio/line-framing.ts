@@ -1,7 +1,7 @@
 import { isUtf8 } from 'node:buffer';
+import { PartialBytes } from '../util/partial-bytes.js';
 import { decodeText } from '../util/utf8.js';
 import { type Framing, LINE_FEED, MessageTooBigError, skipWhitespace } from './framing.js';
-import { PartialBytes } from './partial-bytes.js';
 
 /** A line may hold a byte order mark and a carriage return beside its message. */
 const LINE_OVERHEAD = 4;
@@ -40,7 +40,7 @@ export class LineFraming implements Framing {
   }
 }
 
-function messageIn(line: Buffer): string[] {
+function messageIn(line: Uint8Array): string[] {
   const text = decodeText(line);
   // Bytes that are not UTF-8 give an empty text, which must go on to be refused as not JSON.
   if (text === '' && !isUtf8(line)) return [text];

@@ -1,5 +1,5 @@
 import type { ProtocolSettings } from '../protocol/options.js';
-import { CLOSE_ABNORMAL } from '../transport/close-codes.js';
+import { CLOSE_ABNORMAL, CLOSE_PROTOCOL_ERROR } from '../transport/close-codes.js';
 import type { ActivityCounters } from '../transport/transport.js';
 import { FairReader } from '../transport/websocket/fair-reader.js';
 import type { Socket } from '../transport/websocket/socket.js';
@@ -8,9 +8,6 @@ import type { WriteCoalescer } from '../transport/websocket/write-coalescer.js';
 import type { Frame } from '../util/utf8.js';
 import { FramingError, MessageTooBigError } from './framing.js';
 import type { MessageReader } from './message-reader.js';
-
-/** The registered close code for a breach of the framing. */
-const CLOSE_PROTOCOL_ERROR = 1002;
 
 /** What a `streamSocket` offers beyond the standard. */
 export interface Pipe extends Socket {

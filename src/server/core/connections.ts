@@ -14,9 +14,9 @@ import {
 import { HEARTBEAT_TIMEOUT, HeartbeatMonitor } from '../../transport/heartbeat.js';
 import type { ServerTransport, SessionStore } from '../../transport/session.js';
 import type { SocketTransport } from '../../transport/transport.js';
+import { createTransport } from '../../transport/websocket/create-transport.js';
 import { isWsSocket, NodeWsTransport, probeFor } from '../../transport/websocket/node-ws.js';
 import { assertSocket, type Socket } from '../../transport/websocket/socket.js';
-import { WebSocketTransport } from '../../transport/websocket/websocket-transport.js';
 import { type Cancel, startInterval, startTimer } from '../../util/timers.js';
 import { nextTurn } from '../../util/turns.js';
 import type { Frame } from '../../util/utf8.js';
@@ -209,5 +209,5 @@ export function serverTransport(socket: Socket, settings: ServerSettings): Socke
   assertSocket(socket);
   return isWsSocket(socket)
     ? new NodeWsTransport(socket, settings, probeFor(socket))
-    : new WebSocketTransport(socket, settings);
+    : createTransport(socket, settings);
 }

@@ -1,3 +1,4 @@
+import { PartialBytes } from '../../util/partial-bytes.js';
 import { Deferred, ignore } from '../../util/promise.js';
 import { GONE, SHUTTING_DOWN } from '../core/admission.js';
 import type { AuthResult, HttpRejection } from '../core/authenticator.js';
@@ -62,19 +63,10 @@ async function readBody(
 ): Promise<Uint8Array | undefined> {
   if (Number(headers.get('content-length')) > maxBytes) return undefined;
   const reader = body?.getReader();
-  // One growing buffer, since a list of tiny chunks would take many times their size.
-  let bytes = new Uint8Array(0);
-  let size = 0;
+  const bytes = new PartialBytes();
   for (let chunk = await reader?.read(); chunk?.value; chunk = await reader!.read()) {
-    const end = size + chunk.value.length;
-    if (end > maxBytes) return void reader!.cancel().catch(ignore);
-    if (end > bytes.length) {
-      const larger = new Uint8Array(Math.min(maxBytes, Math.max(end, bytes.length * 2)));
-      larger.set(bytes);
-      bytes = larger;
-    }
-    bytes.set(chunk.value, size);
-    size = end;
+    if (bytes.length + chunk.value.length > maxBytes) return void reader!.cancel().catch(ignore);
+    bytes.append(chunk.value);
   }
-  return bytes.subarray(0, size);
+  return bytes.take();
 }

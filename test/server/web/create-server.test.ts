@@ -1,5 +1,8 @@
+import { createInterface } from 'node:readline';
+import { PassThrough } from 'node:stream';
 import { expect, test } from 'vitest';
-import { Peer, socketPair } from 'wirepeer';
+import { Peer, portSocket, socketPair } from 'wirepeer';
+import { streamSocket } from 'wirepeer/stdio';
 import { createServer, type WebServerOptions } from 'wirepeer/web';
 import { atEnd, closing } from '../../support/cleanup.js';
 import { events, Inbox, never, notification, request, server } from '../../support/peers.js';
@@ -125,4 +128,18 @@ test("a POST's handler is aborted when its client leaves, or the server's time i
   await started.close({ timeout: 0 });
   expect((await cut!).status).toBe(503);
   expect(second!.aborted).toBe(true);
+});
+
+test('accept also takes a port, and a pipe, on which it sends no pack', async () => {
+  const started = await web();
+  const { port1, port2 } = new MessageChannel();
+  started.accept(portSocket(port1), 'port');
+  expect(await closing(new Peer(portSocket(port2))).request('whoami')).toBe('port');
+
+  const [up, down] = [new PassThrough(), new PassThrough()];
+  const lines = events(createInterface(down), 'line');
+  const accepted = started.accept(streamSocket(up, down));
+  for (let n = 0; n < 20; n++) accepted.notify('tick');
+  expect(await lines.take(20)).toEqual(Array(20).fill('{"jsonrpc":"2.0","method":"tick"}'));
+  up.end();
 });

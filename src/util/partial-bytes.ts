@@ -1,4 +1,4 @@
-const EMPTY = Buffer.alloc(0);
+const EMPTY = new Uint8Array(0);
 
 /**
  * The start of a line or a body whose end has not come. It copies into one buffer that doubles, so
@@ -8,19 +8,19 @@ export class PartialBytes {
   length = 0;
   #buffer = EMPTY;
 
-  append(bytes: Buffer): void {
+  append(bytes: Uint8Array): void {
     const length = this.length + bytes.length;
     if (length > this.#buffer.length) {
-      const larger = Buffer.allocUnsafe(Math.max(length, this.#buffer.length * 2));
-      this.#buffer.copy(larger, 0, 0, this.length);
+      const larger = new Uint8Array(Math.max(length, this.#buffer.length * 2));
+      larger.set(this.#buffer.subarray(0, this.length));
       this.#buffer = larger;
     }
-    bytes.copy(this.#buffer, this.length);
+    this.#buffer.set(bytes, this.length);
     this.length = length;
   }
 
   /** Returns all the bytes with `last` after them, and starts afresh. */
-  take(last: Buffer = EMPTY): Buffer {
+  take(last: Uint8Array = EMPTY): Uint8Array {
     if (this.length === 0) return last;
     this.append(last);
     const whole = this.#buffer.subarray(0, this.length);
