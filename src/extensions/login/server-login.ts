@@ -150,15 +150,23 @@ class LoginGate {
   #verify({ id, credentials }: LoginRequest, onFailure: (reason: string) => void): void {
     const socket = this.#socket;
     const { encoder, report } = this.#host;
+    const isFirst = this.#state === 'checking';
+    let isLate = false;
     this.#stopTimer();
     this.#stopTimer = startTimer(LOGIN_TIMEOUT, () => {
-      socket.fail({ code: CLOSE_TRY_AGAIN_LATER, reason: 'The login took too long' });
+      const reason = 'The login took too long';
+      isLate = true;
+      if (isFirst) socket.fail({ code: CLOSE_TRY_AGAIN_LATER, reason });
+      else {
+        this.#state = 'open';
+        onFailure(reason);
+      }
       report(new Error(`login gave no answer in ${LOGIN_TIMEOUT} ms`));
     });
     void this.#check(credentials).then((outcome) => {
+      if (isLate) return;
       this.#stopTimer();
       if (!socket.writable || this.#state === 'stopped') return;
-      const isFirst = this.#state === 'checking';
       this.#state = 'open';
       if ('isRefusal' in outcome) {
         const { isRefusal, reason } = outcome;

@@ -330,3 +330,28 @@ test('expiresAt also cuts a connection that authenticate let in', async () => {
   const [code] = await once((await bare(started.url)).socket, 'close');
   expect(code).toBe(1006);
 });
+
+test('a renewal that hangs leaves the last login standing, and its late verdict is ignored', async () => {
+  const [asked, verdict] = [gate(), gate<false>()];
+  const started = await server({
+    methods,
+    login: (token) => (token === 'slow' ? (asked.open(), verdict) : { token }),
+    heartbeat: false,
+  });
+  const errors = events<Error>(started, 'error');
+  vi.useFakeTimers({ toFake: ['setTimeout', 'clearTimeout'] });
+  const end = await bare(started.url);
+  end.send(request(1, 'rpc.login', ['first']));
+  await end.next();
+  end.send(request(2, 'rpc.login', ['slow']));
+  await asked;
+  vi.advanceTimersByTime(10_000);
+  expect(await Promise.race([end.next(), end.closed])).toMatchObject({ error: { code: -32603 } });
+  expect((await errors.next()).message).toBe('login gave no answer in 10000 ms');
+  end.send(request(3, 'rpc.login', ['third']));
+  await end.next();
+  verdict.open(false);
+  end.send(request(4, 'whoami'));
+  expect(await end.next()).toMatchObject({ id: 4, result: { token: 'third' } });
+  await started.close();
+});
