@@ -1,5 +1,6 @@
 import { TimeoutError } from '../../core/errors.js';
 import { ErrorCode, ProtocolError, RpcError } from '../../protocol/errors.js';
+import { isShutdownRefusal } from '../../protocol/shutdown-refusal.js';
 
 /** The waits double from the first to the longest, in ms. All the retries take about six minutes. */
 const FIRST_DELAY = 500;
@@ -25,7 +26,9 @@ interface RetryHints {
 export function renewalDelay(error: unknown, failures: number): number | undefined {
   const reply = error instanceof ProtocolError ? error.cause : error;
   const isLimited = reply instanceof RpcError && isRateLimit(reply);
-  if (failures > MAX_RETRIES || !(isLimited || error instanceof TimeoutError)) return undefined;
+  // After a closing server's refusal, the next connection usually comes before the delay is over.
+  const mayPass = isLimited || error instanceof TimeoutError || isShutdownRefusal(reply);
+  if (failures > MAX_RETRIES || !mayPass) return undefined;
   const longest = Math.min(LONGEST_DELAY, FIRST_DELAY * 2 ** (failures - 1));
   // The random part keeps subscriptions that were refused together from coming back together.
   return (isLimited ? retryAfter(reply) : 0) + (longest * (1 + Math.random())) / 2;

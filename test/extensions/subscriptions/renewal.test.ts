@@ -130,3 +130,13 @@ test.each(['leaving', 'closing'])('%s during the wait stops it', async (how) => 
   await pass(60_000);
   expect(requests()).toHaveLength(1);
 });
+
+test('a renewal that a closing server refuses is sent again on the next', async () => {
+  const { sockets, events, answer, reconnect } = await renewing();
+  const message = 'The server is shutting down';
+  answer({ error: { code: -32000, message, data: { retry: true } } });
+  await reconnect();
+  answer({ result: 'T' });
+  sockets.at(-1)!.receive(event('T', 1));
+  expect((await events.next()).value).toBe(1);
+});
