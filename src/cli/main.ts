@@ -63,6 +63,9 @@ async function run({
   // while the connection is still open.
   stop.signal.addEventListener('abort', () => queueMicrotask(() => void peer.close()));
 
+  // Such as a token file that has gone by the time of a renewal.
+  peer.on('error', (error) => printError(explain(error).line));
+
   const unusableReply = new Deferred();
   peer.on('protocolError', (violation) => {
     const isErrorReply = violation.cause instanceof RpcError;

@@ -1,3 +1,4 @@
+import { stat } from 'node:fs/promises';
 import { UsageError } from './errors.js';
 import { readText } from './text-files.js';
 
@@ -8,9 +9,10 @@ export type TokenSource = { file: string } | { variable: string };
  * is read again at each renewal, since another program may be keeping it fresh.
  */
 export async function tokenReader(source: TokenSource): Promise<() => Promise<string>> {
-  // The first value is kept for the first login, because a pipe can be read only once.
-  const unused = [await readToken(source)];
-  return async () => unused.pop() ?? readToken(source);
+  const first = await readToken(source);
+  // A pipe can be read only once.
+  const mayChange = 'file' in source && (await stat(source.file)).isFile();
+  return async () => (mayChange ? readToken(source) : first);
 }
 
 async function readToken(source: TokenSource): Promise<string> {

@@ -348,3 +348,17 @@ test('a token comes from a file or the environment, and a tracked stream prints 
   expect(none).toMatchObject({ code: 3, stderr: expect.stringContaining('see --token-file') });
   expect(unset).toMatchObject({ code: 2, stderr: expect.stringContaining('empty or not set') });
 });
+
+test.skipIf(process.platform === 'win32')(
+  'a token from a pipe serves for renewals too',
+  async () => {
+    const tokens = new Inbox();
+    const { url } = await server({
+      login: (token) => (tokens.push(token), { token }),
+      expiresAt: () => Date.now() + 1000,
+      methods: { wait: () => tokens.take(2) },
+    });
+    const script = 'echo secret | node dist/cli.js call "$0" wait --token-file /dev/stdin';
+    expect(await launch('sh', ['-c', script, url]).done).toEqual(success('["secret","secret"]\n'));
+  },
+);
