@@ -106,7 +106,11 @@ export class PendingRequests {
     if (isCancelled && this.#cancelledIds?.delete(id)) return true;
     const call = this.#findSent(id);
     if (!call) return this.#receiveUnmatched(response, violation);
-    if (error && isShutdownRefusal(error) && this.#hooks.onShutdownRefusal(call)) return true;
+    if (error && isShutdownRefusal(error) && this.#hooks.onShutdownRefusal(call)) {
+      // A stream's start has lifted its deadline, but it has to start again on the next server.
+      if (call.deadline === Infinity) this.#timeouts!.add(call, call.timeout);
+      return true;
+    }
     this.#remove(call);
     call.answered = true;
     violation &&= withRemoteError(violation, error);

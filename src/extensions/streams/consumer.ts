@@ -14,10 +14,13 @@ import { abortReason, onAbort } from '../../util/abort.js';
 import { assert } from '../../util/assert.js';
 import { AsyncQueue, type AsyncQueueHooks } from '../../util/async-queue.js';
 import { quote } from '../../util/errors.js';
-import { isPositiveInteger } from '../../util/guards.js';
-import type { Cancel } from '../../util/timers.js';
+import { isPositiveInteger, type JsonObject } from '../../util/guards.js';
+import { type Cancel, startTimer } from '../../util/timers.js';
 import { ReceiveWindow, type WindowGrowth } from './receive-window.js';
-import { StreamCursors } from './stream-cursors.js';
+import { cursorIgnored, StreamCursors } from './stream-cursors.js';
+
+/** Streams that were refused together come back at random within this many ms. */
+const RETRY_SPREAD = 1000;
 
 export interface StreamOptions<Cursor extends string | undefined = string | undefined> {
   /** Ends the loop with the signal's reason, and stops the producer. */
@@ -35,7 +38,7 @@ export interface ConsumerHost extends WindowGrowth {
   readonly host: ExtensionHost;
   /** The open streams, by the JSON of their request's id. Each adds and removes itself. */
   readonly consumers: Map<string, StreamConsumer>;
-  /** The tracked streams that a closing server has ended. They wait for the next connection. */
+  /** The tracked streams that wait to be opened again, most often because their server is closing. */
   readonly suspended: Set<StreamConsumer>;
 }
 
@@ -68,7 +71,11 @@ export class StreamConsumer implements AsyncQueueHooks {
   #wasTooBig = false;
   /** The size of the queued items, as far as it has been given to `addUnreadBytes`. */
   #unreadBytes = 0;
+  #isReopened = false;
+  /** Set from a reopening until a position or a tracked item shows that its cursor was heeded. */
+  #isCursorInDoubt = false;
   #stopWatchingSignal?: Cancel | undefined;
+  #stopRetryTimer?: Cancel;
 
   constructor(
     shared: ConsumerHost,
@@ -106,6 +113,9 @@ export class StreamConsumer implements AsyncQueueHooks {
       const reject = (error: unknown): void => this.#onFailure(error);
       this.#call = new OutboundCall(message, { signal, timeout }, resolve, reject, method);
       this.#host.sender.send(this.#call, this.#scope);
+      // A closing server ends a tracked stream with the reply that refuses a request. Resume must not
+      // hold this one, or it would take all later requests for ones that have not run either.
+      if (cursor !== undefined) this.#call.data = undefined;
       this.#id = JSON.stringify(message.id);
       if (!this.items.ended) this.#shared.consumers.set(this.#id, this);
     } catch (error) {
@@ -117,6 +127,8 @@ export class StreamConsumer implements AsyncQueueHooks {
   reopen(): void {
     this.#leaveTables();
     this.#started = this.#hasItems = false;
+    this.#isReopened = true;
+    this.#isCursorInDoubt = this.cursors.received !== undefined;
     // The unread items keep their share of the window. A request needs some, so one may be borrowed.
     const credit = this.#credit + this.#unsentCredit;
     this.#credit = Math.max(1, credit);
@@ -131,6 +143,7 @@ export class StreamConsumer implements AsyncQueueHooks {
     if (position !== null && !isCursor(position)) return;
     // The handler has run, so this request must not be sent again as it is.
     this.#call.data = undefined;
+    this.#isCursorInDoubt = false;
     this.cursors.onPosition(position ?? undefined);
   }
 
@@ -141,6 +154,11 @@ export class StreamConsumer implements AsyncQueueHooks {
       violation = new ProtocolError('stream', `${quote(this.#method)} sent past its credit`);
     }
     if (violation) return this.#host.requests.cancel(this.#call, violation);
+    // A server of version 0.1.0 knows no cursors, and would give the stream again from its start.
+    if (this.#isCursorInDoubt && !isCursor(cursor)) {
+      return this.#host.requests.cancel(this.#call, cursorIgnored());
+    }
+    this.#isCursorInDoubt = false;
     this.#window.onItem(size, this.#hasItems && this.items.hasWaitingReader);
     this.#hasItems = true;
     this.#wasTooBig = false;
@@ -197,7 +215,9 @@ export class StreamConsumer implements AsyncQueueHooks {
     if (this.#options.signal?.aborted) return this.end({ error });
     // A stream of an unfinished `onOpen` belongs to that connection, and the hook will run again.
     const mayGoOn = this.cursors.isTracked && this.#scope.delivery === 'anyConnection';
-    if (mayGoOn && isShutdownRefusal(error)) this.#suspend();
+    // All the streams come back at once, and the user has no way to space them out.
+    const delay = this.#isReopened && !this.#hasItems ? rateLimitDelay(error) : undefined;
+    if (mayGoOn && (isShutdownRefusal(error) || delay)) this.#suspend(delay);
     else if (mayGoOn && this.#isWorthReopening(error)) this.reopen();
     else if (error instanceof RpcError) this.#onReply({ error });
     else this.end({ error });
@@ -212,11 +232,13 @@ export class StreamConsumer implements AsyncQueueHooks {
     return !isRepeat && this.#host.state !== 'closed';
   }
 
-  #suspend(): void {
+  /** Waits for the next connection, or for `delay` ms if that is sooner. */
+  #suspend(delay = Infinity): void {
     const { signal } = this.#options;
     this.#leaveTables();
     this.#hasItems = false;
     this.#shared.suspended.add(this);
+    this.#stopRetryTimer = startTimer(delay, () => this.reopen());
     this.#stopWatchingSignal =
       signal && onAbort(signal, () => this.end({ error: abortReason(signal) }));
   }
@@ -231,7 +253,15 @@ export class StreamConsumer implements AsyncQueueHooks {
     if (consumers.get(this.#id) === this) consumers.delete(this.#id);
     suspended.delete(this);
     this.#stopWatchingSignal?.();
+    this.#stopRetryTimer?.();
   }
+}
+
+/** How long to wait, in ms, if `error` is a refusal over `maxCallsPerSecond`. */
+function rateLimitDelay(error: unknown): number | undefined {
+  const { limit, retryAfter } = Object(error instanceof RpcError && error.data) as JsonObject;
+  if (limit !== 'maxCallsPerSecond' || typeof retryAfter !== 'number') return undefined;
+  return Math.max(1, retryAfter) + Math.random() * RETRY_SPREAD;
 }
 
 function unsupported(method: string, cause: unknown): ProtocolError {

@@ -15,6 +15,7 @@ import { byteLength, type Frame } from '../../util/utf8.js';
 import type { ItemBudget, Reservation } from './item-budget.js';
 import type { ItemSender } from './item-sender.js';
 import { ProducerTracking } from './producer-tracking.js';
+import { cursorIgnored } from './stream-cursors.js';
 import type { EventLoopYielder } from './yielder.js';
 
 /** What all the producers of one peer share. */
@@ -40,6 +41,8 @@ export class StreamProducer implements ResultWriter {
   readonly #tracking: ProducerTracking;
   /** Middleware may read `context.cursor` of any stream, say to log it, so only the handler counts. */
   #isWatchingCursor = false;
+  /** Whether anything has taken notice of the cursor, middleware included. */
+  #isCursorUsed = false;
   readonly #call: InboundCall;
   readonly #scheduler: CallScheduler;
   /** How many more items the reader has asked for. */
@@ -74,15 +77,22 @@ export class StreamProducer implements ResultWriter {
 
   runHandler(start: () => unknown): unknown {
     this.#isWatchingCursor = true;
-    return runInStream(this, start);
+    const result = runInStream(this, start);
+    // From the handler's return until `write`, it is the middleware's turn again.
+    const stopWatching = (): void => void (this.#isWatchingCursor = false);
+    if (result instanceof Promise) result.then(stopWatching, stopWatching);
+    else stopWatching();
+    return result;
   }
 
   onCursorRead(): void {
+    this.#isCursorUsed = true;
     if (this.#isWatchingCursor) this.#tracking.onCursorRead();
     this.#isWatchingCursor = false;
   }
 
   onPosition(cursor: string): void {
+    this.#isCursorUsed = true;
     this.#tracking.onPosition(cursor);
   }
 
@@ -92,6 +102,7 @@ export class StreamProducer implements ResultWriter {
 
   write(result: unknown): Promise<void> {
     const bound = this.#call.lastIterable;
+    this.#isWatchingCursor = true;
     if (bound && bound.visible === result) {
       // The whole loop runs in the iterable's context, which saves a switch for each item.
       this.#outside = captureContext();
@@ -155,6 +166,7 @@ export class StreamProducer implements ResultWriter {
     const { encoder, limits } = host.settings;
     const item: unknown = step.value;
     const hasCursor = isTracked(item);
+    if (this.cursor !== undefined) this.#checkCursorUse(this.cursor, hasCursor);
     const frame = hasCursor
       ? encoder.item(this.#call.id!, item.value, item.cursor)
       : encoder.item(this.#call.id!, item);
@@ -162,6 +174,24 @@ export class StreamProducer implements ResultWriter {
     if (this.#credit > 0 && sender.isReady) return void this.#send(frame, bytes, hasCursor);
     if (budget.isOverdrawn) throw limitError('maxInFlightBytes', limits);
     return this.#sendLater(frame, bytes, hasCursor);
+  }
+
+  #checkCursorUse(cursor: string, isItemTracked: boolean): void {
+    if (isItemTracked && !this.#isCursorUsed) this.#failIgnoredCursor();
+    // A plain first item does not show the reader that its cursor was heeded, so a position does.
+    const isFirst = this.#lastItemBytes === undefined;
+    if (isFirst && !isItemTracked && this.#isCursorUsed) this.#tracking.onPosition(cursor);
+  }
+
+  /** A handler that never looked at its cursor cannot be going on from it, so items would be lost or doubled. */
+  #failIgnoredCursor(): never {
+    const { method } = this.#call.context;
+    const problem = `${quote(method)} did not read context.cursor, so it cannot go on where its reader left off`;
+    this.#shared.host.onError(
+      new Error(`${problem}. Give a topic's read() { after: cursor }`),
+      method,
+    );
+    throw cursorIgnored();
   }
 
   #send(frame: Frame, bytes: number, hasCursor: boolean): void {

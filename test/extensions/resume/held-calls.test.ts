@@ -1,6 +1,6 @@
 import fc from 'fast-check';
 import { expect, test, vi } from 'vitest';
-import { RpcError } from 'wirepeer';
+import { type ConnectOptions, RpcError } from 'wirepeer';
 import { deployment } from '../../support/deploy.js';
 import {
   bareServer,
@@ -9,6 +9,7 @@ import {
   failure,
   gate,
   Inbox,
+  never,
   result,
   server,
 } from '../../support/peers.js';
@@ -16,20 +17,24 @@ import { reconnect } from '../../support/session.js';
 
 const refusal = { code: -32000, message: 'The server is shutting down', data: { retry: true } };
 
-async function deploy() {
+async function deploy(options: ConnectOptions = {}) {
   const ran = new Inbox<string>();
   const finish = gate();
   const setup = await deployment((name) => ({
     methods: {
       note: ([n]) => (ran.push(`${name} ${n}`), n),
       slow: () => (ran.push(`${name} slow`), finish),
+      async *quiet(_, { cursor }) {
+        ran.push(`${name} quiet ${cursor}`);
+        yield await never();
+      },
       async *items() {
         ran.push(`${name} items`);
         yield name;
       },
     },
   }));
-  const peer = client(setup.link.url, { resume: true, reconnect });
+  const peer = client(setup.link.url, { resume: true, reconnect, ...options });
   await peer.ready();
   return { ...setup, ran, finish, peer };
 }
@@ -161,4 +166,26 @@ test("a handler's own -32000, or another server's refusal that it passes on, is 
   const peer = client(started.url, { resume: true });
   await expect(peer.request('fail', ['Busy'])).rejects.toMatchObject({ data: { retry: true } });
   await expect(peer.request('fail', [refusal.message])).rejects.toMatchObject({ data: undefined });
+});
+
+test('the end of a quiet tracked stream does not make a later, running call run again', async () => {
+  const { peer, ran, retire } = await deploy();
+  const stream = peer.stream('quiet', [], { cursor: 'a' });
+  const slow = failure(peer.request('slow'));
+  await ran.take(2);
+  await retire({ timeout: 0 });
+  await peer.request('note', [1]);
+  expect(ran.all).toEqual(['old quiet a', 'old slow', 'new quiet a', 'new 1']);
+  expect(await slow).toMatchObject({ closeCode: 1001, sent: true });
+  await stream.return!();
+});
+
+test('a held stream still times out, though the server that refused it sent a start', async () => {
+  const { peer, ran, finish, retire } = await deploy({ timeout: 200 });
+  const slow = peer.request('slow', [], { timeout: Infinity });
+  await ran.next();
+  const retired = retire({ timeout: Infinity });
+  await expect(peer.stream('items').next()).rejects.toThrow('No reply');
+  finish.open();
+  await Promise.all([slow, retired]);
 });

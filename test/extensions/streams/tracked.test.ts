@@ -297,3 +297,86 @@ test('a topic in memory is gone with its server, and the reader is told', async 
   await retire();
   await expect(stream.next()).rejects.toMatchObject({ code: ErrorCode.CursorExpired });
 });
+
+test.each(['generator', 'promise'])(
+  'middleware that reads the cursor after a handler that gave a %s does not make it run again',
+  async (kind) => {
+    const runs = new Inbox();
+    async function* job() {
+      yield await (runs.push(0), never());
+    }
+    const { link, peer } = await linked({
+      middleware: [(context, next) => Promise.resolve(next()).finally(() => context.cursor)],
+      methods: { job: kind === 'generator' ? job : async () => job() },
+    });
+    const ending = failure(peer.stream('job').next());
+    await runs.next();
+    await peer.request('rpc.ping');
+    await peer.request('rpc.ping');
+    link.wire.cut();
+    expect(await Promise.race([ending, runs.next()])).toMatchObject({ sent: true });
+  },
+);
+
+test('a handler that ignores its cursor fails the stream, and leaves no silent gap', async () => {
+  const opened = new Inbox();
+  const { started, link, peer }: any = await linked({
+    methods: { feed: () => (opened.push(0), started.topic('t').read()) },
+  });
+  const errors = events<Error>(started, 'error');
+  const stream = peer.stream('feed');
+  await opened.next();
+  await started.topic('t').publish(1);
+  expect((await stream.next()).value).toBe(1);
+  link.wire.cut();
+  await started.topic('t').publish('missed');
+  await opened.next();
+  await started.topic('t').publish(3);
+  expect(await failure(stream.next())).toMatchObject({ code: ErrorCode.CursorExpired });
+  expect((await errors.next()).message).toContain('"feed" did not read context.cursor');
+});
+
+test('streams that come back together wait for maxCallsPerSecond', async () => {
+  const { next, link, retire } = await deployment((name) => ({
+    methods: { rows },
+    limits: name === 'new' ? { maxCallsPerSecond: 20 } : {},
+  }));
+  const errors = events(next, 'error');
+  const peer = client(link.url, { reconnect });
+  const streams = upTo(24).map(() => peer.stream('rows', [5], { window: 1 }));
+  await Promise.all(streams.map((stream) => stream.next()));
+  await retire();
+  const rests = await Promise.all(streams.map((stream) => collect(stream)));
+  expect(rests).toEqual(streams.map(() => [2, 3, 4, 5]));
+  expect(errors.all).toEqual([]);
+});
+
+test('a next server that starts afresh with plain items fails the stream, and doubles nothing', async () => {
+  async function* plain() {
+    yield* upTo(9);
+  }
+  const { link, retire } = await deployment((name) => ({
+    methods: { rows: name === 'old' ? rows : plain },
+  }));
+  const stream = client(link.url, { reconnect }).stream('rows', [9], { window: 1 });
+  const got = [(await stream.next()).value];
+  await retire();
+  expect(await failure(collect(stream, got))).toMatchObject({ code: ErrorCode.CursorExpired });
+  expect(got).toEqual(upTo(got.length));
+});
+
+test('a handler that heeds its cursor may begin each opening with a plain item', async () => {
+  const { link, retire } = await deployment(() => ({
+    methods: {
+      async *rows(params, { cursor }) {
+        if (cursor) yield 'back';
+        yield* rows(params, { cursor });
+      },
+    },
+  }));
+  const stream = client(link.url, { reconnect }).stream('rows', [9], { window: 1 });
+  const got = [(await stream.next()).value];
+  await retire();
+  expect(await collect(stream, got)).toContain('back');
+  expect(got.filter((item) => item !== 'back')).toEqual(upTo(9));
+});
