@@ -1,4 +1,5 @@
 import { type Extension, findHook, type StatefulExtension } from '../core/extension.js';
+import { DEFAULT_PING, sendPing } from '../core/outbound/calls.js';
 import { PeerCore } from '../core/peer-core.js';
 import type { Untyped } from '../peer/contract.js';
 import { peerFor } from '../peer/handle.js';
@@ -16,7 +17,7 @@ import { warnOfUnknownOptions } from '../util/unknown-options.js';
 import { MIB } from '../util/utf8.js';
 import { Backoff, type ReconnectOptions } from './backoff.js';
 import { dialOptionNames, type DialOptions, socketFactory } from './create-socket.js';
-import { clientHeartbeat, type ClientHeartbeatOptions, defaultPing } from './ping.js';
+import { clientHeartbeat, type ClientHeartbeatOptions } from './ping.js';
 import { ReconnectingTransport } from './reconnecting-transport.js';
 import { socketUrl } from './socket-url.js';
 
@@ -86,8 +87,8 @@ export function createClient<P extends object>(
     heartbeat,
     createSession: resume ? findHook(extensions, 'createClientSession') : undefined,
     runOnOpen: onOpen && (() => core.runOnOpen((scope) => onOpen(peerFor(Class, core, scope)))),
-    ping: () => core.ping(ping),
-    roundTrip: (done) => core.ping(defaultPing(), done),
+    ping: () => sendPing(core, ping),
+    roundTrip: (done) => sendPing(core, DEFAULT_PING, done),
     login: createLogin?.(credentials, settings.encoder, report),
     report,
   });

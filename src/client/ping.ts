@@ -1,3 +1,4 @@
+import { DEFAULT_PING } from '../core/outbound/calls.js';
 import type { Encoder } from '../protocol/codec/encoder.js';
 import type { Params } from '../protocol/messages.js';
 import { createRequest, type OutboundMessage } from '../protocol/outbound-message.js';
@@ -19,17 +20,12 @@ export interface ClientHeartbeatOptions extends HeartbeatOptions {
   always?: boolean;
 }
 
-/** Some servers ignore a request that has no params. */
-export function defaultPing(): OutboundMessage {
-  return createRequest(PING, []);
-}
-
 /** Checks a client's `heartbeat` option. */
 export function clientHeartbeat(
   options: ClientHeartbeatOptions | boolean = true,
   encoder: Encoder,
 ): { schedule: HeartbeatSchedule | undefined; ping: OutboundMessage } {
-  if (!isObject(options)) return { schedule: heartbeatSchedule(options), ping: defaultPing() };
+  if (!isObject(options)) return { schedule: heartbeatSchedule(options), ping: DEFAULT_PING };
   const {
     method = PING,
     params = [],

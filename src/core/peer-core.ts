@@ -5,32 +5,21 @@ import type { DispatchHooks } from '../protocol/dispatch/hooks.js';
 import type { Reply } from '../protocol/dispatch/inbound-call.js';
 import { InboundDispatcher } from '../protocol/dispatch/inbound-dispatcher.js';
 import { ProtocolError, type RpcError } from '../protocol/errors.js';
-import { type OutboundMessage, withAttributes } from '../protocol/outbound-message.js';
 import { CLOSE_TRY_AGAIN_LATER, type CloseInfo } from '../transport/close-codes.js';
 import type { TaggedFrame, Transport, TransportListener } from '../transport/transport.js';
-import { ROUND_TRIP_TIMEOUT } from '../transport/websocket/delivery-probe.js';
-import { Deferred, promiseTry } from '../util/promise.js';
+import { Deferred } from '../util/promise.js';
 import { microtask } from '../util/turns.js';
-import { warnOfUnknownOptions } from '../util/unknown-options.js';
 import { decodeText, type Frame } from '../util/utf8.js';
 import { BackPressure } from './back-pressure.js';
-import { REQUEST_OPTIONS, type RequestOptions } from './call-options.js';
 import { Emitter, type Report } from './emitter.js';
 import { ConnectionClosedError } from './errors.js';
 import type { PeerEvents, PeerState } from './events.js';
 import type { ExtensionHost, ExtensionState } from './extension.js';
 import { CallSender } from './outbound/call-sender.js';
-import { intercept, interceptNotification } from './outbound/interceptors.js';
-import { OutboundCall } from './outbound/outbound-call.js';
+import type { OutboundCall } from './outbound/outbound-call.js';
 import { PendingRequests } from './outbound/pending-requests.js';
-import { resultValidator } from './outbound/result-schema.js';
 import { SendQueue } from './outbound/send-queue.js';
-import {
-  ANY_CONNECTION,
-  type Delivery,
-  type SendScope,
-  THIS_CONNECTION,
-} from './outbound/send-scope.js';
+import { ANY_CONNECTION, type Delivery, type SendScope } from './outbound/send-scope.js';
 import type { PeerSettings } from './settings.js';
 
 /** What a server adds to the peers that it makes. */
@@ -119,58 +108,9 @@ export class PeerCore implements TransportListener, DispatchHooks, ExtensionHost
     this.#transport.attach(this);
   }
 
-  /** Resolves to a request's result, or for a notification once it is written or queued. */
-  call(message: OutboundMessage, options: RequestOptions, scope: SendScope): Promise<unknown> {
-    warnOfUnknownOptions('request()', options, REQUEST_OPTIONS);
-    const { interceptors } = this.settings;
-    if (interceptors.length === 0) {
-      return this.sendCall(withAttributes(message, options.attributes), options, scope);
-    }
-    const kind = message.isRequest ? 'request' : 'notification';
-    return promiseTry(() =>
-      intercept(interceptors, kind, message, options, (...call) => this.sendCall(...call, scope)),
-    );
-  }
-
-  /** As `peer.notify`. */
-  notify(message: OutboundMessage, scope: SendScope): boolean {
-    const { interceptors } = this.settings;
-    if (interceptors.length === 0) return this.sender.send(new OutboundCall(message), scope);
-    const send = (attempt: OutboundMessage): boolean =>
-      this.sender.send(new OutboundCall(attempt), scope);
-    const wasSent = interceptNotification(interceptors, message, send, this.onError);
-    return wasSent ?? this.state !== 'closed';
-  }
-
-  /** The part of `call` that comes after the interceptors. */
-  sendCall(message: OutboundMessage, options: RequestOptions, scope: SendScope): Promise<unknown> {
-    const validate = resultValidator(options.result, message.method);
-    const outcome = new Promise((resolve, reject) => {
-      const sent = this.sender.send(new OutboundCall(message, options, resolve, reject), scope);
-      if (message.isRequest) return;
-      if (sent) return resolve(undefined);
-      const refusal = this.sendQueue.refusal(scope.delivery);
-      reject(new ConnectionClosedError(refusal, false, message.method));
-    });
-    return validate ? outcome.then(validate) : outcome;
-  }
-
   /** Sends a notification that is already encoded, as a broadcast is, once for all its peers. */
   sendEncoded(frame: Frame): boolean {
     return this.sendQueue.send(frame, 'anyConnection');
-  }
-
-  /** Sends a ping. For a heartbeat any frame will do, so without `onAnswer` no reply is awaited. */
-  ping(message: OutboundMessage, onAnswer?: () => void): void {
-    const options = { timeout: ROUND_TRIP_TIMEOUT };
-    const call = new OutboundCall({ ...message }, options, onAnswer, onAnswer);
-    try {
-      if (onAnswer) this.sender.send(call, THIS_CONNECTION);
-      else this.sender.sendAndForget(call, THIS_CONNECTION);
-    } catch (error) {
-      onAnswer?.();
-      this.onError(error);
-    }
   }
 
   /** Runs the `onOpen` hook with a scope whose calls go ahead of the queue. */

@@ -3,6 +3,7 @@ import { NO_OPTIONS, type RequestOptions } from '../core/call-options.js';
 import type { AnyListener, ErrorListener, Listener } from '../core/emitter.js';
 import type { PeerEvents, PeerState } from '../core/events.js';
 import type { Extension } from '../core/extension.js';
+import { makeCall, sendNotification } from '../core/outbound/calls.js';
 import { PeerCore } from '../core/peer-core.js';
 import type { RequestBuilder } from '../protocol/builders.js';
 import type { CallContext, CallHandler, CallMiddleware } from '../protocol/dispatch/context.js';
@@ -97,7 +98,7 @@ export abstract class BasePeer<
     options: RequestOptions = NO_OPTIONS,
   ): Promise<unknown> {
     try {
-      return coreOf(this).call(createRequest(method, params), options, scopeOf(this));
+      return makeCall(coreOf(this), createRequest(method, params), options, scopeOf(this));
     } catch (error) {
       return Promise.reject(error);
     }
@@ -112,7 +113,7 @@ export abstract class BasePeer<
     ...args: Args<Remote, M>
   ): boolean;
   notify(method: string, params?: unknown): boolean {
-    return coreOf(this).notify(createNotification(method, params), scopeOf(this));
+    return sendNotification(coreOf(this), createNotification(method, params), scopeOf(this));
   }
 
   /** Sends a builder's message, giving a request an id if it has none. */
@@ -121,7 +122,7 @@ export abstract class BasePeer<
     options: RequestOptions<S> = NO_OPTIONS,
   ): Promise<Result<Untyped, string, S>> {
     assert('attribute' in builder, 'send() takes a RequestBuilder or a BatchBuilder');
-    const result = await coreOf(this).call(builder.toOutbound(), options, scopeOf(this));
+    const result = await makeCall(coreOf(this), builder.toOutbound(), options, scopeOf(this));
     return result as Result<Untyped, string, S>;
   }
 

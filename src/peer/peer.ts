@@ -7,8 +7,8 @@ import {
 import { batchesExtension } from '../extensions/batches/extension.js';
 import { createBatchChain } from '../extensions/batches/outbound.js';
 import { PEER_EXTENSIONS } from '../extensions/index.js';
-import type { StreamOptions } from '../extensions/streams/consumer.js';
 import { streamsExtension } from '../extensions/streams/extension.js';
+import type { StreamOptions } from '../extensions/streams/options.js';
 import { subscriptionsExtension } from '../extensions/subscriptions/extension.js';
 import type { SubscribeOptions } from '../extensions/subscriptions/subscriptions.js';
 import type { BatchBuilder, RequestBuilder } from '../protocol/builders.js';

@@ -1,1 +1,1 @@
-export { streamSocket, type StreamSocketOptions } from './stream-socket.js';
+export { streamSocket } from './stream-socket.js';

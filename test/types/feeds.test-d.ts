@@ -20,7 +20,7 @@ test('the reader of a tracked stream gets only the value', () => {
       yield tracked('1', 1);
     }),
   };
-  const peer = connect<typeof methods>('');
+  const peer = connect<typeof methods>('', { methods });
   expectTypeOf(peer.stream('rows')).toExtend<AsyncIterable<Task>>();
   expectTypeOf(peer.stream('feed')).toExtend<AsyncIterable<Task>>();
   expectTypeOf(peer.stream('checked')).toExtend<AsyncIterable<number>>();

@@ -14,24 +14,12 @@ import { abortReason, onAbort } from '../../util/abort.js';
 import { assert } from '../../util/assert.js';
 import { AsyncQueue, type AsyncQueueHooks } from '../../util/async-queue.js';
 import { quote } from '../../util/errors.js';
-import { isPositiveInteger, type JsonObject } from '../../util/guards.js';
+import { isPositiveInteger } from '../../util/guards.js';
 import { type Cancel, startTimer } from '../../util/timers.js';
+import { cursorIgnored, rateLimitDelay, unsupported } from './errors.js';
+import type { StreamOptions } from './options.js';
 import { ReceiveWindow, type WindowGrowth } from './receive-window.js';
-import { cursorIgnored, StreamCursors } from './stream-cursors.js';
-
-/** Streams that were refused together come back at random within this many ms. */
-const RETRY_SPREAD = 1000;
-
-export interface StreamOptions<Cursor extends string | undefined = string | undefined> {
-  /** Ends the loop with the signal's reason, and stops the producer. */
-  signal?: AbortSignal;
-  /** How many items the producer may send ahead of the reader. By default it starts at 64, and grows. */
-  window?: number;
-  /** Reads a tracked stream from after this position, which an earlier `stream.cursor` gave. */
-  cursor?: Cursor;
-  /** Non-standard top-level members for the message. A handler has them as `context.attributes`. */
-  attributes?: Record<string, unknown>;
-}
+import { StreamCursors } from './stream-cursors.js';
 
 /** What all the consumers of one peer share. */
 export interface ConsumerHost extends WindowGrowth {
@@ -226,7 +214,7 @@ export class StreamConsumer implements AsyncQueueHooks {
   #isWorthReopening(error: unknown): boolean {
     if (!(error instanceof ConnectionClosedError) || !error.sent) return false;
     // An item that is too large would otherwise end every connection, for ever.
-    const isTooBig = error.closeCode % BROWSER_CODE_OFFSET === CLOSE_MESSAGE_TOO_BIG;
+    const isTooBig = [0, BROWSER_CODE_OFFSET].includes(error.closeCode - CLOSE_MESSAGE_TOO_BIG);
     const isRepeat = isTooBig && this.#wasTooBig;
     this.#wasTooBig = isTooBig;
     return !isRepeat && this.#host.state !== 'closed';
@@ -255,17 +243,4 @@ export class StreamConsumer implements AsyncQueueHooks {
     this.#stopWatchingSignal?.();
     this.#stopRetryTimer?.();
   }
-}
-
-/** How long to wait, in ms, if `error` is a refusal over `maxCallsPerSecond`. */
-function rateLimitDelay(error: unknown): number | undefined {
-  const { limit, retryAfter } = Object(error instanceof RpcError && error.data) as JsonObject;
-  if (limit !== 'maxCallsPerSecond' || typeof retryAfter !== 'number') return undefined;
-  return Math.max(1, retryAfter) + Math.random() * RETRY_SPREAD;
-}
-
-function unsupported(method: string, cause: unknown): ProtocolError {
-  const message = `Cannot stream ${quote(method)}: the other end refused ${STREAM}, as one without streams does`;
-  const why = cause ? ` (${quote((cause as Error).message)})` : '';
-  return new ProtocolError('stream', message + why, undefined, { cause });
 }

@@ -4,7 +4,7 @@ import { assert } from '../../util/assert.js';
 import { asyncIterator, isAsyncIterable, openIterator } from '../../util/async-iterable.js';
 import type { AsyncQueue } from '../../util/async-queue.js';
 import { Deferred, ignore, promiseTry } from '../../util/promise.js';
-import type { StreamOptions } from './consumer.js';
+import type { StreamOptions } from './options.js';
 
 export type OpenStream = (method: string, params: unknown, options: StreamOptions) => AsyncQueue;
 

@@ -12,10 +12,10 @@ import { quote } from '../../util/errors.js';
 import { Deferred, ignore } from '../../util/promise.js';
 import type { Cancel } from '../../util/timers.js';
 import { byteLength, type Frame } from '../../util/utf8.js';
+import { cursorIgnored } from './errors.js';
 import type { ItemBudget, Reservation } from './item-budget.js';
 import type { ItemSender } from './item-sender.js';
 import { ProducerTracking } from './producer-tracking.js';
-import { cursorIgnored } from './stream-cursors.js';
 import type { EventLoopYielder } from './yielder.js';
 
 /** What all the producers of one peer share. */

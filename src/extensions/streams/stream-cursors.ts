@@ -1,4 +1,3 @@
-import { ErrorCode, RpcError } from '../../protocol/errors.js';
 import { Queue } from '../../util/queue.js';
 import { afterItem, type Tracking } from './producer-tracking.js';
 
@@ -45,9 +44,4 @@ export class StreamCursors {
 /** Adds `cursor` to an iterator. */
 export function withCursor<T extends object>(iterator: T, get: () => string | undefined): T {
   return Object.defineProperty(iterator, 'cursor', { get, configurable: true });
-}
-
-/** How a stream ends when its producer has started afresh, instead of going on from the cursor. */
-export function cursorIgnored(): RpcError {
-  return new RpcError(ErrorCode.CursorExpired, 'The stream cannot go on from its cursor');
 }

@@ -1,4 +1,5 @@
 import { NO_OPTIONS, REQUEST_OPTIONS, type RequestOptions } from '../../core/call-options.js';
+import { makeCall } from '../../core/outbound/calls.js';
 import { intercept, interceptNotification } from '../../core/outbound/interceptors.js';
 import { resultValidator } from '../../core/outbound/result-schema.js';
 import { ANY_CONNECTION } from '../../core/outbound/send-scope.js';
@@ -142,7 +143,7 @@ export class Cluster {
   ): Promise<unknown> {
     const message = createRequest(method, params);
     const core = this.#cores.get(id);
-    if (core) return core.call(message, options, ANY_CONNECTION);
+    if (core) return makeCall(core, message, options, ANY_CONNECTION);
     warnOfUnknownOptions('request()', options, REQUEST_OPTIONS);
     // The interceptors run on this node, and not again on the peer's.
     const { interceptors } = this.#settings;

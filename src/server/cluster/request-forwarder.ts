@@ -1,6 +1,7 @@
 import { nanoid } from 'nanoid';
 import { assertCallOptions, type RequestOptions } from '../../core/call-options.js';
 import { ConnectionClosedError, TimeoutError } from '../../core/errors.js';
+import { sendCall } from '../../core/outbound/calls.js';
 import { ANY_CONNECTION } from '../../core/outbound/send-scope.js';
 import type { PeerCore } from '../../core/peer-core.js';
 import type { PeerSettings } from '../../core/settings.js';
@@ -128,7 +129,8 @@ export class RequestForwarder {
       const id = isDefaultId ? undefined : (plainNumber(encodedId) as typeof encodedId);
       const message = withAttributes(createRequest(method, params), attributesOf(request));
       // There is no timeout here: the caller's node runs the timer and sends `cancel` on expiry.
-      const result = await core.sendCall(
+      const result = await sendCall(
+        core,
         message,
         { signal, id, timeout: Infinity },
         ANY_CONNECTION,

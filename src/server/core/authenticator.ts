@@ -26,7 +26,7 @@ export interface HttpRejection {
 
 export type AuthOutcome = AuthResult | HttpRejection;
 
-export const UNAUTHORIZED: HttpRejection = { status: 401, reason: 'Unauthorized' };
+const UNAUTHORIZED: HttpRejection = { status: 401, reason: 'Unauthorized' };
 const EXPIRED: HttpRejection = { status: 401, reason: 'The credentials have expired' };
 const NO_TOKEN: HttpRejection = { status: 401, reason: 'Send "Authorization: Bearer <token>"' };
 

@@ -1,10 +1,9 @@
 import type { Report } from '../../core/emitter.js';
 import { findHook } from '../../core/extension.js';
+import { sendPing } from '../../core/outbound/calls.js';
 import { PeerCore, type PeerCoreHooks } from '../../core/peer-core.js';
 import { peerFor } from '../../peer/handle.js';
 import { Peer } from '../../peer/peer.js';
-import { createRequest } from '../../protocol/outbound-message.js';
-import { PING } from '../../protocol/reserved-methods.js';
 import {
   CLOSE_ABNORMAL,
   CLOSE_GOING_AWAY,
@@ -187,7 +186,7 @@ export class Connections implements PeerCoreHooks {
         const action = monitor.tick(socket.counters, heartbeat);
         if (action === 'ping' && socket.ping) socket.ping();
         // A standard socket has no ping frames. One that has no peer yet has a deadline of its own.
-        else if (action === 'ping') auth.core?.ping(createRequest(PING, []));
+        else if (action === 'ping' && auth.core) sendPing(auth.core);
         else if (action === 'keepalive') transport?.keepAlive?.();
         else if (action === 'dead') socket.terminate(HEARTBEAT_TIMEOUT);
       }

@@ -1,6 +1,7 @@
 // The headers of a POST and of its response, which are the same on every runtime.
 
 import type { AuthOutcome, HttpRejection } from './authenticator.js';
+import type { ServerSettings } from './options.js';
 
 export const NOT_JSON: HttpRejection = { status: 415, reason: 'The body must be application/json' };
 
@@ -12,16 +13,21 @@ export function isJson(contentType: string | null | undefined): boolean {
   return /^application\/json\s*(;|$)/i.test(contentType ?? '');
 }
 
-/** The headers that let a page read the answer, if its origin has passed the check. */
-export function corsHeaders(
+/** The headers that follow from a POST's admission. A page may read the answer if its origin passed. */
+export function admissionHeaders(
+  { login }: ServerSettings,
   origin: string | undefined,
   outcome: AuthOutcome,
 ): Record<string, string> {
-  if (origin === undefined || ('status' in outcome && !outcome.originAllowed)) return {};
+  const rejection = 'status' in outcome ? outcome : undefined;
+  const isReadable = origin !== undefined && (!rejection || rejection.originAllowed);
   return {
-    'access-control-allow-origin': origin,
-    'access-control-allow-credentials': 'true',
-    vary: 'origin',
+    ...(login && rejection?.status === 401 && { 'www-authenticate': 'Bearer' }),
+    ...(isReadable && {
+      'access-control-allow-origin': origin,
+      'access-control-allow-credentials': 'true',
+      vary: 'origin',
+    }),
   };
 }
 

@@ -4,8 +4,8 @@ import { byteLength } from '../../util/utf8.js';
 import type { AuthResult } from '../core/authenticator.js';
 import { type HttpReply, rejectionReply } from '../core/http-exchange.js';
 import {
+  admissionHeaders,
   BODY_WAS_READ,
-  corsHeaders,
   isJson,
   NOT_JSON,
   preflightHeaders,
@@ -27,8 +27,8 @@ export function handlePost(
   const isPreflight = request.method === 'OPTIONS';
   core.admitPost(request, isPreflight, (outcome) => {
     const { origin, 'access-control-request-headers': requested } = request.headers;
-    for (const header of Object.entries(corsHeaders(origin, outcome)))
-      response.setHeader(...header);
+    const headers = admissionHeaders(core.settings, origin, outcome);
+    for (const header of Object.entries(headers)) response.setHeader(...header);
     if ('status' in outcome) send(response, rejectionReply(outcome));
     else if (isPreflight) response.writeHead(204, preflightHeaders(requested)).end();
     else answerPost(core, request, response, outcome);

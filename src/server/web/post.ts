@@ -4,8 +4,8 @@ import { GONE, SHUTTING_DOWN } from '../core/admission.js';
 import type { AuthResult, HttpRejection } from '../core/authenticator.js';
 import { type HttpReply, rejectionReply } from '../core/http-exchange.js';
 import {
+  admissionHeaders,
   BODY_WAS_READ,
-  corsHeaders,
   isJson,
   NOT_JSON,
   preflightHeaders,
@@ -20,12 +20,12 @@ export function answerWebPost(core: ServerCore<Request>, request: Request): Prom
   const isPreflight = method === 'OPTIONS';
   return new Promise((resolve) => {
     core.admitPost(request, isPreflight, (outcome) => {
-      const cors = corsHeaders(headers.get('origin') ?? undefined, outcome);
-      if ('status' in outcome) return resolve(refuse(outcome, cors));
+      const common = admissionHeaders(core.settings, headers.get('origin') ?? undefined, outcome);
+      if ('status' in outcome) return resolve(refuse(outcome, common));
       if (!isPreflight)
-        return resolve(exchange(core, request, outcome).then((reply) => toResponse(reply, cors)));
+        return resolve(exchange(core, request, outcome).then((reply) => toResponse(reply, common)));
       const allowed = preflightHeaders(headers.get('access-control-request-headers'));
-      resolve(toResponse({ status: 204 }, { ...cors, ...allowed }));
+      resolve(toResponse({ status: 204 }, { ...common, ...allowed }));
     });
   });
 }

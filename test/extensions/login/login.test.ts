@@ -291,6 +291,7 @@ test("a POST's credentials are its bearer token", async () => {
       headers,
       body,
     });
+    expect(response.headers.has('www-authenticate')).toBe(response.status === 401);
     return `${response.status} ${await response.text()}`;
   };
   expect(await post('bearer secret')).toMatch(/^200 .*"token":"secret"/);
