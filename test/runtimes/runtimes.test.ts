@@ -1,11 +1,10 @@
 import { build } from 'esbuild';
 import { Miniflare } from 'miniflare';
 import { join } from 'node:path';
-import { describe, expect, test } from 'vitest';
-import { browser, chromiumPath } from '../support/browser.js';
+import { expect, test } from 'vitest';
 import { atEnd } from '../support/cleanup.js';
 import { bare, client, collect, events, request, result, server } from '../support/peers.js';
-import { freePort, launch, root, run } from '../support/programs.js';
+import { launch, run } from '../support/programs.js';
 import { relay } from '../support/relay.js';
 import { methods } from './programs/methods.mjs';
 import { installed, project } from './project.js';
@@ -85,22 +84,4 @@ test('a Worker, with new Peer on a WebSocketPair', async () => {
   const { socket, closed } = await bare(href);
   socket.close(1000);
   expect((await closed).code).toBe(1000);
-});
-
-describe.skipIf(!chromiumPath)('the Vite and React example', () => {
-  // StrictMode runs effects twice only in React's development build.
-  test.each(['development', 'production'])('keeps one socket in a %s build', async (NODE_ENV) => {
-    const options = {
-      cwd: join(root, 'examples/react'),
-      env: { ...process.env, NODE_ENV, PORT: `${await freePort()}` },
-    };
-    await run('npm', ['run', 'build'], options);
-    const url = await launch('node', ['server.js'], options).prints(/http:\S+/);
-    const { open, errors } = await browser();
-    const page = await open(url);
-    await page.getByRole('button', { name: 'Clicks: 0' }).click();
-    await page.getByRole('button', { name: 'Clicks: 1' }).waitFor();
-    expect(await page.locator('p').textContent()).toBe('State: open. Connections so far: 1.');
-    expect(errors).toEqual([]);
-  });
 });

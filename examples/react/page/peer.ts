@@ -1,19 +1,15 @@
 import { useSyncExternalStore } from 'react';
-import { connect, type PeerState } from 'wirepeer';
-
-export interface Counter {
-  count: number;
-  /** How many connections the server has ever had. */
-  connections: number;
-}
-
-interface ServerApi {
-  read(): Counter;
-  increment(): void;
-}
+import { connect, type PeerState, richValues } from 'wirepeer';
+import type { methods } from '../server/methods.js';
+import { session, signOut } from './session.js';
 
 // The socket belongs to the page, not to a component, so mounting twice cannot open a second.
-export const peer = connect<ServerApi>('/rpc', { resume: true });
+export const peer = connect<typeof methods>('/rpc', {
+  credentials: () => session.token,
+  values: richValues,
+  resume: true,
+});
+peer.on('close', ({ code }) => code === 4401 && signOut({ expired: true }));
 
 const STATE_EVENTS = ['open', 'reconnecting', 'close'] as const;
 

@@ -1,0 +1,33 @@
+// A demo sign-in: anyone may have a token for any role. A real one checks who is asking first.
+
+import { jwtVerify, SignJWT } from 'jose';
+import { randomBytes } from 'node:crypto';
+import type { Role } from '../shared/model.js';
+import { files } from './files.js';
+
+export interface Session {
+  role: Role;
+  expires: Date;
+}
+
+const lifetime = `${process.env.SESSION_SECONDS ?? 8 * 60 * 60} seconds`;
+
+// The key is kept on disk, so that tokens survive a restart.
+if (!files.has('key')) files.write('key', randomBytes(32));
+const key = files.read('key');
+
+export function issueToken(role: Role): Promise<string> {
+  const token = new SignJWT({ role }).setProtectedHeader({ alg: 'HS256' });
+  return token.setExpirationTime(lifetime).sign(key);
+}
+
+/** Gives `null` for a bad or expired token, which closes the connection with 4401. */
+export async function verifyToken(token: unknown): Promise<Session | null> {
+  if (typeof token !== 'string') return null;
+  try {
+    const { payload } = await jwtVerify<{ role: Role; exp: number }>(token, key);
+    return { role: payload.role, expires: new Date(payload.exp * 1000) };
+  } catch {
+    return null;
+  }
+}
