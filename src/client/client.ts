@@ -40,7 +40,7 @@ export interface ConnectOptions<Remote = Untyped, Data = unknown, Local = Untype
    * For a server with `login`: any JSON value, or a function that gives one. That is asked at each
    * attempt, and again before the login expires. A refusal closes the peer with 4401.
    */
-  credentials?: (() => unknown) | string | object;
+  credentials?: (() => unknown) | string | number | boolean | object | null;
 }
 
 export type Address = string | URL | (() => Awaitable<string | URL>);

@@ -1,5 +1,5 @@
 import { useEffect, useReducer } from 'react';
-import { ConnectionClosedError, ErrorCode, RpcError } from 'wirepeer';
+
 import type { Change, Task } from '../shared/model.js';
 import { peer } from './peer.js';
 
@@ -15,17 +15,9 @@ export function useTasks(onError: (error: Error) => void): Task[] | undefined {
   return tasks;
 }
 
+/** The stream goes on by itself, through cuts and restarts. */
 async function follow(onChange: (change: Change) => void, signal: AbortSignal): Promise<void> {
-  while (peer.state !== 'closed') {
-    try {
-      for await (const change of peer.stream('tasks.feed', undefined, { signal })) onChange(change);
-    } catch (error) {
-      // The stream crosses a reconnect by itself, unless a restart has lost the topic or the link
-      // was cut before there was a cursor. A new stream then begins with a new snapshot.
-      const expired = error instanceof RpcError && error.code === ErrorCode.CursorExpired;
-      if (!expired && !(error instanceof ConnectionClosedError)) throw error;
-    }
-  }
+  for await (const change of peer.stream('tasks.feed', undefined, { signal })) onChange(change);
 }
 
 function applyChange(tasks: Task[] | undefined, change: Change): Task[] {

@@ -23,12 +23,13 @@ const bytes = z.instanceof(Uint8Array).refine(({ length }) => length <= MAX_FILE
 export const methods = {
   tasks: {
     /** The whole board and then each change, or after a reconnect only what was missed. */
-    feed: viewer({}, async function* (_, { cursor, signal }) {
-      // Reading starts before the snapshot is taken, so no change can fall between the two.
-      const live = changes().read({ after: cursor, signal });
-      if (cursor === undefined) yield { type: 'snapshot', tasks: store.list() } satisfies Change;
-      yield* live;
-    }),
+    feed: viewer({}, (_, { cursor, signal }) =>
+      changes().read({
+        after: cursor,
+        signal,
+        snapshot: () => ({ type: 'snapshot', tasks: store.list() }),
+      }),
+    ),
 
     add: editor(
       { params: z.object({ title, due: z.date().nullable() }), errors: [ReadOnly, ColumnFull] },

@@ -40,5 +40,7 @@ export function findPositionListener(options: {
   signal?: AbortSignal | undefined;
 }): PositionListener | undefined {
   const stream = (options.signal && bySignal.get(options.signal)) ?? current;
-  return 'after' in options && stream?.cursor === options.after ? stream : undefined;
+  // A handler whose cursor has expired may start afresh, with `after: undefined`.
+  const isForStream = options.after === undefined || options.after === stream?.cursor;
+  return 'after' in options && isForStream ? stream : undefined;
 }

@@ -28,9 +28,9 @@ export interface ReaderHost {
   decode(entry: Entry): Tracked<unknown>;
 }
 
-type Step = IteratorResult<Tracked<unknown>>;
+export type Step = IteratorResult<Tracked<unknown>>;
 
-const done = (): Step => ({ done: true, value: undefined });
+export const done = (): Step => ({ done: true, value: undefined });
 
 /**
  * One `read()`. It holds a position and no items. Until its first `next()` nothing refers to it, so
@@ -54,11 +54,12 @@ export class Reader implements Follower {
   #listener?: PositionListener | undefined;
   #stopListening?: Cancel | undefined;
 
-  constructor(host: ReaderHost, topic: string, options: ReadOptions) {
+  /** @param listener Is told the start position, in place of the stream that this reader is in. */
+  constructor(host: ReaderHost, topic: string, options: ReadOptions, listener?: PositionListener) {
     this.#host = host;
     this.#topic = topic;
     this.#options = options;
-    this.#listener = findPositionListener(options);
+    this.#listener = listener ?? findPositionListener(options);
     try {
       const store = host.store();
       if (options.after !== undefined) this.#position = parseCursor(options.after);

@@ -1,9 +1,10 @@
 import type { PeerSettings } from '../../core/settings.js';
+import type { PositionListener } from '../../protocol/dispatch/start-position.js';
 import type { Tracked } from '../../protocol/tracked.js';
-import { assert } from '../../util/assert.js';
+import { assert, assertOptionalFunctions } from '../../util/assert.js';
 import { asyncIterator } from '../../util/async-iterable.js';
 import { quote } from '../../util/errors.js';
-import { promiseTry } from '../../util/promise.js';
+import { type Awaitable, promiseTry } from '../../util/promise.js';
 import { warnOfUnknownOptions } from '../../util/unknown-options.js';
 import type { MessageBus } from '../cluster/message-bus.js';
 import type { LogLimits } from '../cluster/topic-log.js';
@@ -13,6 +14,7 @@ import { LogStore } from './log-store.js';
 import { MemoryStore } from './memory-store.js';
 import { logLimits, type TopicSettings } from './options.js';
 import { Reader, type ReaderHost, type ReadOptions } from './reader.js';
+import { SnapshotReader } from './snapshot-reader.js';
 import type { Store } from './store.js';
 import { encodeValue } from './value-codec.js';
 
@@ -30,6 +32,8 @@ export interface Topic<Value> {
   read<Item extends Tracked<Value> | Value = Tracked<Value>>(options?: {
     after?: string | undefined;
     signal?: AbortSignal;
+    /** Gives the whole state, as an item, when there is no cursor and in place of `CursorExpired`. */
+    snapshot?: () => Awaitable<Value>;
   }): AsyncIterableIterator<Item>;
 }
 
@@ -93,7 +97,10 @@ export class Topics {
     return this.#openStore().append(name, encoded);
   }
 
-  #read(name: string, options: ReadOptions): AsyncIterableIterator<unknown> {
+  #read(
+    name: string,
+    options: ReadOptions & { snapshot?: () => unknown },
+  ): AsyncIterableIterator<unknown> {
     assert(
       typeof options === 'object' && options,
       'read() takes an object, such as { after: cursor }',
@@ -102,8 +109,15 @@ export class Topics {
       options.signal === undefined || typeof options.signal?.addEventListener === 'function',
       'signal must be an AbortSignal',
     );
-    warnOfUnknownOptions('read()', options, ['after', 'signal']);
-    const reader = new Reader(this.#host, name, { ...options });
+    warnOfUnknownOptions('read()', options, ['after', 'signal', 'snapshot']);
+    const { after, signal, snapshot } = options;
+    assertOptionalFunctions({ snapshot });
+    const fromCursor = (): Reader => new Reader(this.#host, name, { ...options });
+    const fromNow = (listener: PositionListener): Reader =>
+      new Reader(this.#host, name, { signal }, listener);
+    const reader = snapshot
+      ? new SnapshotReader(after === undefined ? undefined : fromCursor(), fromNow, snapshot)
+      : fromCursor();
     return asyncIterator(
       () => reader.next(),
       () => reader.return(),

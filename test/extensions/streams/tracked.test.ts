@@ -380,3 +380,43 @@ test('a handler that heeds its cursor may begin each opening with a plain item',
   expect(await collect(stream, got)).toContain('back');
   expect(got.filter((item) => item !== 'back')).toEqual(upTo(9));
 });
+
+test.each([
+  [
+    'the snapshot option',
+    (topic: any, { cursor, signal }: any) =>
+      topic.read({ after: cursor, signal, snapshot: () => 'all' }),
+  ],
+  [
+    'its own catch',
+    async function* (topic: any, { cursor, signal }: any) {
+      try {
+        if (cursor) yield* topic.read({ after: cursor, signal });
+      } catch {
+        // It has expired.
+      }
+      const live = topic.read({ after: undefined, signal });
+      yield 'all';
+      yield* live;
+    },
+  ],
+])('a feed that starts afresh by %s outlives one restart after another', async (_, feed) => {
+  const start = async () => {
+    const started: any = await server({
+      methods: { feed: (_, context) => feed(started.topic('t'), context) },
+    });
+    return started;
+  };
+  let running = await start();
+  const link = await relay(running.port);
+  const peer = client(link.url, { reconnect });
+  const stream = peer.stream('feed');
+  for (let restarts = 0; restarts < 3; restarts++) {
+    expect((await stream.next()).value).toBe('all');
+    await peer.request('rpc.ping');
+    const old = running;
+    link.port = (running = await start()).port;
+    await old.close({ timeout: Infinity });
+  }
+  await stream.return!();
+});

@@ -199,6 +199,45 @@ export function topicContract(start: (options?: ServeOptions) => Promise<Server>
     expect((await read.first).value.value).toBe('still');
   });
 
+  test('a snapshot stands in for a missing or expired cursor, and for items that are gone', async () => {
+    const topic = await topicOf({ topics: { maxItems: 3 } });
+    const head = await topic.publish('old');
+    let count = 0;
+    const snapshot = async () => (await topic.publish(`during ${++count}`), `snapshot ${count}`);
+    const items = topic.read({ snapshot });
+    expect((await items.next()).value).toMatchObject({ cursor: head, value: 'snapshot 1' });
+    expect(await take(items, 1)).toEqual(['during 1']);
+    expect(await take(topic.read({ after: head, snapshot }), 1)).toEqual(['during 1']);
+    expect(await take(topic.read({ after: 'forged', snapshot }), 2)).toEqual([
+      'snapshot 2',
+      'during 2',
+    ]);
+    await publishAll(topic, range(10));
+    const later = [];
+    while (later.at(-1) !== 'during 3') later.push(...(await take(items, 1)));
+    expect(later.slice(-2)).toEqual(['snapshot 3', 'during 3']);
+    await items.return!();
+  });
+
+  test('a snapshot that fails ends the read, and one that hangs does not hold it', async () => {
+    const topic = await topicOf();
+    const failing = topic.read({ snapshot: () => Promise.reject(new Error('No database')) });
+    await expect(failing.next()).rejects.toThrow('No database');
+    expect((await failing.next()).done).toBe(true);
+    for (const how of ['return', 'abort']) {
+      const [asked, controller] = [gate(), new AbortController()];
+      const items = topic.read({
+        signal: controller.signal,
+        snapshot: () => (asked.open(), gate()),
+      });
+      const step = items.next();
+      await asked;
+      if (how === 'abort') controller.abort();
+      else await items.return!();
+      expect((await step).done).toBe(true);
+    }
+  });
+
   test('return(), the signal and close() each end a waiting next()', async () => {
     const started = await start();
     const [topic, controller] = [started.topic('t'), new AbortController()];
