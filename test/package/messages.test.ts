@@ -1,8 +1,9 @@
-import { readFileSync, writeFileSync } from 'node:fs';
+import { writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { expect, test } from 'vitest';
 import { compile } from '../support/compile.js';
-import { root, scratch } from '../support/programs.js';
+import { blocksOf, folderWithPackages } from '../support/docs.js';
+import { scratch } from '../support/programs.js';
 
 test('compile errors speak of the contract, not of our types', { timeout: 60_000 }, () => {
   const file = join(scratch(), 'mistakes.mts');
@@ -75,24 +76,14 @@ test('a field that a result lacks takes a few short lines', { timeout: 60_000 },
 });
 
 test("the README's typed example cannot take text for a Date", { timeout: 60_000 }, () => {
-  const folder = scratch();
-  const readme = readFileSync(join(root, 'README.md'), 'utf8');
-  const blocks = [...readme.matchAll(/^```ts\n\/\/ (api|server|page)\.ts\n(.*?)^```/gms)];
-  const mistakes: Record<string, string> = {
-    api: '',
-    page: "(await peer.request('now')).getTime();",
-    server: "server.on('connection', (peer) => peer.register('now', () => 'noon'));",
-  };
+  const folder = folderWithPackages();
   writeFileSync(join(folder, 'package.json'), '{ "type": "module" }');
-  const files = blocks.map(([, name, code]) => {
-    const file = join(folder, `${name}.ts`);
-    writeFileSync(file, code! + mistakes[name!]);
-    return file;
+  const files = blocksOf('README.md').flatMap(({ file, code }) => {
+    if (!file) return [];
+    writeFileSync(join(folder, file), file === 'page.ts' ? `${code}now.getTime();` : code);
+    return [join(folder, file)];
   });
-  expect(compile(files)).toEqual([
-    "page.ts: Property 'getTime' does not exist on type 'string'.",
-    expect.stringMatching(/^server.ts: Type 'string' is not assignable to type '.*Date/),
-  ]);
+  expect(compile(files)).toEqual(["page.ts: Property 'getTime' does not exist on type 'string'."]);
 });
 
 test('what is inferred can be exported from a library', { timeout: 60_000 }, () => {

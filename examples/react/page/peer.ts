@@ -1,11 +1,11 @@
 import { useSyncExternalStore } from 'react';
 import { connect, type PeerState, richValues } from 'wirepeer';
-import type { methods } from '../server/methods.js';
+import type { BoardApi } from '../server/methods.js';
 import { session, signOut } from './session.js';
 
 // The socket belongs to the page, not to a component, so mounting twice cannot open a second.
-export const peer = connect<typeof methods>('/rpc', {
-  credentials: () => session.token,
+export const peer = connect<BoardApi>('/rpc', {
+  credentials: session.token,
   values: richValues,
   resume: true,
 });

@@ -1,11 +1,12 @@
 // A demo sign-in: anyone may have a token for any role. A real one checks who is asking first.
 
 import { jwtVerify, SignJWT } from 'jose';
-import { randomBytes } from 'node:crypto';
+import { randomBytes, randomUUID } from 'node:crypto';
 import type { Role } from '../shared/model.js';
 import { files } from './files.js';
 
 export interface Session {
+  user: string;
   role: Role;
   expires: Date;
 }
@@ -18,15 +19,15 @@ const key = files.read('key');
 
 export function issueToken(role: Role): Promise<string> {
   const token = new SignJWT({ role }).setProtectedHeader({ alg: 'HS256' });
-  return token.setExpirationTime(lifetime).sign(key);
+  return token.setSubject(randomUUID()).setExpirationTime(lifetime).sign(key);
 }
 
 /** Gives `null` for a bad or expired token, which closes the connection with 4401. */
 export async function verifyToken(token: unknown): Promise<Session | null> {
   if (typeof token !== 'string') return null;
   try {
-    const { payload } = await jwtVerify<{ role: Role; exp: number }>(token, key);
-    return { role: payload.role, expires: new Date(payload.exp * 1000) };
+    const { payload } = await jwtVerify<{ sub: string; role: Role; exp: number }>(token, key);
+    return { user: payload.sub, role: payload.role, expires: new Date(payload.exp * 1000) };
   } catch {
     return null;
   }

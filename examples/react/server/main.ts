@@ -2,10 +2,10 @@ import fastifyStatic from '@fastify/static';
 import Fastify from 'fastify';
 import { join } from 'node:path';
 import { richValues } from 'wirepeer';
-import { serve } from 'wirepeer/server';
+import { serve, type Server } from 'wirepeer/server';
 import { MAX_FILE_BYTES, type Role, ROLES } from '../shared/model.js';
-import { issueToken, verifyToken } from './auth.js';
-import { methods } from './methods.js';
+import { issueToken, type Session, verifyToken } from './auth.js';
+import { createMethods } from './methods.js';
 
 const app = Fastify();
 app.register(fastifyStatic, { root: join(import.meta.dirname, '../dist') });
@@ -15,21 +15,22 @@ app.post<{ Params: { role: Role } }>(
   (request) => issueToken(request.params.role),
 );
 
-export const rpc = await serve({
+const rpc: Server<unknown, Session> = await serve({
   server: app.server,
   path: '/rpc',
-  methods,
+  methods: createMethods(() => rpc.topic('board')),
+  discover: { title: 'Task board', version: '1' },
   values: richValues,
   login: verifyToken,
   expiresAt: (session) => session.expires,
-  resume: { identity: (session) => session.role },
+  resume: { identity: (session) => session.user },
   // This leaves room for a file that goes as base64.
   limits: { maxMessageBytes: 2 * MAX_FILE_BYTES },
 });
 
-// Fastify waits for open sockets before `onClose`, so wirepeer must close them earlier.
-app.addHook('preClose', () => rpc.close());
-for (const signal of ['SIGTERM', 'SIGINT']) process.on(signal, () => app.close());
+// Fastify waits for open sockets, so wirepeer closes first.
+for (const signal of ['SIGTERM', 'SIGINT'])
+  process.on(signal, () => rpc.close().then(() => app.close()));
 
 const url = await app.listen({ host: '127.0.0.1', port: Number(process.env.PORT ?? 8080) });
 console.log(`Open ${url}/`);

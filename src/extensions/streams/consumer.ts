@@ -142,7 +142,7 @@ export class StreamConsumer implements AsyncQueueHooks {
       violation = new ProtocolError('stream', `${quote(this.#method)} sent past its credit`);
     }
     if (violation) return this.#host.requests.cancel(this.#call, violation);
-    // A server of version 0.1.0 knows no cursors, and would give the stream again from its start.
+    // The first release knows no cursors, and would give the stream again from its start.
     if (this.#isCursorInDoubt && !isCursor(cursor)) {
       return this.#host.requests.cancel(this.#call, cursorIgnored());
     }

@@ -125,7 +125,7 @@ export class MessageBus {
 
   /**
    * Whether a message comes from another cluster on the same channels, such as an application on
-   * another Redis database. A node of version 0.1.0 names no scope, and is taken for one of ours.
+   * another Redis database. A node of the first release names no scope, and is taken for ours.
    */
   isForeign({ scope }: Sender): boolean {
     const own = this.#connection?.scope;
