@@ -6,6 +6,15 @@ import type { ContextRunner } from '../util/async-context.js';
 import { nextTurn } from '../util/turns.js';
 import type { Framing } from './framing.js';
 
+/**
+ * Reading waits for the event loop after this many bytes. A source in this process may never run
+ * dry, and `FairReader` sees only whole messages. The stream also queues a `nextTick` for each
+ * chunk, so without a break millions of them would pile up.
+ */
+const TURN_BYTES = 0x100000;
+/** What a chunk counts for beside its own bytes, so that tiny ones end a turn too. */
+const CHUNK_COST = 0x400;
+
 export interface MessageReaderEvents {
   onMessage(text: string): void;
   /** No more messages will come. With no `error`, the input ended after a whole message. */
@@ -29,6 +38,7 @@ export class MessageReader {
   /** While `discarding`, it reads on so that the other end is neither blocked nor sent an EPIPE. */
   #state: 'paused' | 'reading' | 'discarding' = 'paused';
   #streamError: Error | undefined;
+  #turnBytesLeft = TURN_BYTES;
 
   /** It starts paused. Messages are passed on through `schedule`, never from inside a `write`. */
   constructor(
@@ -75,17 +85,24 @@ export class MessageReader {
     try {
       // A source that never waits would otherwise be discarded for ever, with no turn for a timer.
       if (this.#state === 'discarding') return void nextTurn(() => this.#discardChunk());
-      while (this.#state === 'reading') {
+      while (this.#state === 'reading' && this.#turnBytesLeft > 0) {
         const chunk: unknown = this.#stream.read();
         if (chunk === null) return this.isFinished ? this.#readLast() : undefined;
         const bytes = this.#toBuffer(chunk);
         this.bytesRead += bytes.length;
+        this.#turnBytesLeft -= bytes.length + CHUNK_COST;
+        if (this.#turnBytesLeft <= 0) nextTurn(() => this.#startTurn());
         const maxBytes = Math.min(this.maxMessageBytes, constants.MAX_STRING_LENGTH);
         for (const text of this.#framing.decode(bytes, maxBytes)) this.#events.onMessage(text);
       }
     } catch (error) {
       this.#end(error as Error);
     }
+  }
+
+  #startTurn(): void {
+    this.#turnBytesLeft = TURN_BYTES;
+    this.#scheduleRead();
   }
 
   #discardChunk(): void {

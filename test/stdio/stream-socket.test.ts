@@ -1,5 +1,5 @@
 import { once } from 'node:events';
-import { PassThrough } from 'node:stream';
+import { PassThrough, Readable } from 'node:stream';
 import { describe, expect, test, vi } from 'vitest';
 import { Peer, richValues } from 'wirepeer';
 import { streamSocket } from 'wirepeer/stdio';
@@ -115,4 +115,17 @@ test('refuses what is not a stream or a framing', () => {
   expect(() => streamSocket(stream, new WritableStream() as any)).toThrow('needs a readable');
   expect(() => streamSocket(stream, stream, 'lines' as any)).toThrow('must be an object');
   expect(() => streamSocket(stream, stream, { framing: 'lsp' as any })).toThrow('framing must');
+});
+
+test.each(['x', ' '])('a source of %j that never waits lets the event loop run', async (byte) => {
+  const total = 50_000;
+  let pushed = 0;
+  const input = new Readable({
+    read: () => void input.push(pushed++ < total ? byte : null),
+  });
+  const { closes } = piped('lines', {}, input as PassThrough);
+  await new Promise(setImmediate);
+  await new Promise(setImmediate);
+  expect(pushed).toBeLessThan(total);
+  expect(await closes.next()).toMatchObject({ reason: 'The input ended' });
 });
