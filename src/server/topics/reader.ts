@@ -38,6 +38,7 @@ export const done = (): Step => ({ done: true, value: undefined });
  */
 export class Reader implements Follower {
   readonly createdAt = performance.now();
+  onEnd?: (() => void) | undefined;
   readonly #host: ReaderHost;
   readonly #topic: string;
   readonly #options: ReadOptions;
@@ -67,6 +68,12 @@ export class Reader implements Follower {
     } catch (error) {
       this.fail(error);
     }
+  }
+
+  /** Finds the start position without taking an item. Calls `onEnd` if it is too late for that. */
+  open(): void {
+    if (this.#state === 'ended') this.onEnd?.();
+    else this.#join();
   }
 
   next(): Promise<Step> {
@@ -118,6 +125,7 @@ export class Reader implements Follower {
     this.#feed = this.#listener = this.#stopListening = undefined;
     this.#host.readers.delete(this);
     this.#settlePulls();
+    this.onEnd?.();
   }
 
   #join(): void {

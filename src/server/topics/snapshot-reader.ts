@@ -12,12 +12,9 @@ export class SnapshotReader {
   readonly #readFromNow: (listener: PositionListener) => Reader;
   readonly #snapshot: () => unknown;
   #reader: Reader | undefined;
-  /** The first `next()` of `#reader`, which is what makes it find its start. */
-  #firstStep?: Promise<Step> | undefined;
   /** Calls of `next()` are answered one after another. */
   #lastStep: Promise<unknown> = Promise.resolve();
   #isDone = false;
-  #stopWaitingForSnapshot?: () => void;
 
   /** @param first The reader for the cursor that was given, if one was. */
   constructor(
@@ -32,23 +29,20 @@ export class SnapshotReader {
 
   next(): Promise<Step> {
     const step = this.#lastStep.then(() => this.#take());
-    this.#lastStep = step.catch(() => this.return());
+    this.#lastStep = step.then(ignore, () => this.return());
     return step;
   }
 
   return(): Promise<Step> {
     this.#isDone = true;
-    this.#stopWaitingForSnapshot?.();
     return this.#reader?.return() ?? Promise.resolve(done());
   }
 
   async #take(): Promise<Step> {
     if (this.#isDone) return done();
-    if (!this.#reader) return this.#startAfresh();
-    const step = this.#firstStep ?? this.#reader.next();
-    this.#firstStep = undefined;
+    const snapshot = this.#reader ? undefined : await this.#startAfresh();
     try {
-      return await step;
+      return snapshot ?? (await this.#reader!.next());
     } catch (error) {
       if (!(error instanceof RpcError && error.code === ErrorCode.CursorExpired)) throw error;
       this.#reader = undefined;
@@ -56,21 +50,22 @@ export class SnapshotReader {
     }
   }
 
-  async #startAfresh(): Promise<Step> {
+  /** Resolves to `undefined` if the new reader ends first. Its own `next()` then tells how. */
+  async #startAfresh(): Promise<Step | undefined> {
     const start = new Deferred<string>();
-    this.#reader = this.#readFromNow({ cursor: undefined, onPosition: start.resolve });
-    const firstStep = (this.#firstStep = this.#reader.next());
-    const cursor = await Promise.race([start.promise, firstStep]);
-    // Without a position, the reader has ended.
-    if (typeof cursor !== 'string' || this.#isDone) return done();
+    const ended = new Deferred<undefined>();
+    const reader = (this.#reader = this.#readFromNow({
+      cursor: undefined,
+      onPosition: start.resolve,
+    }));
+    reader.onEnd = () => ended.resolve(undefined);
+    reader.open();
+    const cursor = await Promise.race([ended.promise, start.promise]);
+    if (cursor === undefined) return undefined;
     // The snapshot comes after the position, so that no change can fall between the two.
-    return new Promise((resolve, reject) => {
-      this.#stopWaitingForSnapshot = () => resolve(done());
-      firstStep.then((step) => step.done && resolve(step), ignore);
-      promiseTry(this.#snapshot).then(
-        (value) => resolve({ done: false, value: tracked(cursor, value) }),
-        reject,
-      );
-    });
+    const taken = promiseTry(this.#snapshot);
+    const step = taken.then((value): Step => ({ done: false, value: tracked(cursor, value) }));
+    // Through the race, `ended` would keep the snapshot in memory for as long as the reader lives.
+    return Promise.race([ended.promise, step]).finally(() => (reader.onEnd = undefined));
   }
 }

@@ -238,6 +238,28 @@ export function topicContract(start: (options?: ServeOptions) => Promise<Server>
     }
   });
 
+  test('the signal and close() end a read with a snapshot, even with an item waiting', async () => {
+    const started = await start();
+    const topic = started.topic('t');
+    const open = (snapshot: () => unknown) => {
+      const controller = new AbortController();
+      return { controller, items: topic.read({ signal: controller.signal, snapshot }) };
+    };
+    const asked = [gate(), gate()];
+    const hanging = asked.map((one) => open(() => (one.open(), gate())));
+    const steps = hanging.map(({ items }) => items.next());
+    const [given, witness] = [open(() => 'all'), open(() => 'all')];
+    await Promise.all([...asked, given.items.next(), witness.items.next()]);
+    await topic.publish('change');
+    await witness.items.next();
+    given.controller.abort();
+    expect((await given.items.next()).done).toBe(true);
+    hanging[0]!.controller.abort();
+    expect((await steps[0]!).done).toBe(true);
+    await started.close();
+    expect((await steps[1]!).done).toBe(true);
+  });
+
   test('return(), the signal and close() each end a waiting next()', async () => {
     const started = await start();
     const [topic, controller] = [started.topic('t'), new AbortController()];
