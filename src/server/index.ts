@@ -1,4 +1,5 @@
 export type { Handlers } from '../peer/contract.js';
+export type { Tracked } from '../protocol/tracked.js';
 export type { Backplane, BackplaneConnection, BackplaneListener } from './cluster/backplane.js';
 export type { PeerHandle, Room } from './cluster/cluster.js';
 export type { ServeOptions } from './node/options.js';

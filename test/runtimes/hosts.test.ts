@@ -2,20 +2,21 @@
 
 import { build } from 'esbuild';
 import { Miniflare } from 'miniflare';
-import { symlinkSync } from 'node:fs';
+import { symlinkSync, writeFileSync } from 'node:fs';
+import { connect } from 'node:net';
 import { join } from 'node:path';
 import { describe, expect, test, vi } from 'vitest';
 import { type ConnectOptions, richValues } from 'wirepeer';
 import { atEnd } from '../support/cleanup.js';
 import { bare, client, collect, events, failure, Inbox, request } from '../support/peers.js';
-import { launch } from '../support/programs.js';
+import { launch, root } from '../support/programs.js';
 import { relay } from '../support/relay.js';
 import { reconnect } from '../support/session.js';
 import { installed, project } from './project.js';
 
 async function run(command: string, ...args: string[]) {
   const options = await project();
-  for (const name of ['crossws', '@hono'])
+  for (const name of ['crossws', 'crossws03', '@hono'])
     symlinkSync(installed(name), join(options.cwd, 'node_modules', name));
   const { prints, output } = launch(command, args, options);
   return { port: Number(await prints(/(?<=port )\d+/)), output };
@@ -47,7 +48,8 @@ async function durableObject() {
 
 const hosts = {
   serve: () => run('node', 'hosts/node.mjs'),
-  'Bun.serve': () => run(installed('.bin/bun'), 'hosts/bun.mjs'),
+  'Bun.serve': () => run(installed('.bin/bun'), 'hosts/bun.mjs', 'crossws'),
+  'Bun.serve with crossws 0.3': () => run(installed('.bin/bun'), 'hosts/bun.mjs', 'crossws03'),
   'Deno.serve': () =>
     run(
       installed('deno/deno'),
@@ -59,7 +61,8 @@ const hosts = {
       'hosts/deno.mjs',
     ),
   'a Durable Object': durableObject,
-  'crossws on Node': () => run('node', 'hosts/crossws-node.mjs'),
+  'crossws on Node': () => run('node', 'hosts/crossws-node.mjs', 'crossws'),
+  'crossws 0.3 on Node': () => run('node', 'hosts/crossws-node.mjs', 'crossws03'),
 };
 
 const dial = (url: string, options?: ConnectOptions) =>
@@ -86,6 +89,26 @@ const checks: Record<string, (url: string, host: string) => Promise<void>> = {
     await expect(bare(`${url}?stranger`)).rejects.toThrow('401');
     await expect(bare(`${url}x`)).rejects.toThrow('404');
     await bare(url, { origin: 'https://app.test' });
+  },
+
+  async 'a client that offers subprotocols'(url) {
+    const peer = dial(url, { protocols: ['one', 'two'], reconnect: false });
+    expect(await peer.request('echo', [1])).toEqual([1]);
+  },
+
+  async 'a client that resets its connection during authenticate'(url, host) {
+    // workerd survives it, but logs the broken pipe.
+    if (host === 'a Durable Object') return;
+    const peer = dial(url, { reconnect: false });
+    const socket = connect(+new URL(url).port, '127.0.0.1');
+    socket.write(
+      'GET /rpc?held HTTP/1.1\r\nHost: 127.0.0.1\r\nConnection: Upgrade\r\nUpgrade: websocket\r\n' +
+        `Sec-WebSocket-Version: 13\r\nSec-WebSocket-Key: ${'A'.repeat(22)}==\r\n\r\n`,
+    );
+    await vi.waitUntil(() => peer.request('isHolding'), { timeout: 10_000 });
+    await events(socket.resetAndDestroy(), 'close').next();
+    await peer.request('release');
+    expect(await peer.request('echo', [1])).toEqual([1]);
   },
 
   async login(url) {
@@ -174,6 +197,21 @@ const checks: Record<string, (url: string, host: string) => Promise<void>> = {
     expect(numbers.length === 25).toBe('result' in message);
   },
 
+  async 'a sender that awaits drain() loses nothing to a slow reader'(url) {
+    const end = await loggedIn(url);
+    end.socket.pause();
+    end.send(request(1, 'flood', [28, 'drain']));
+    // Were `drain()` blind to the backlog, the whole flood would be sent before this is answered.
+    await dial(url).request('echo', []);
+    end.socket.resume();
+    let count = 0;
+    let message;
+    while ((message = await Promise.race([end.next(), end.closed])).method) {
+      if (message.method === 'news') count++;
+    }
+    expect([count, 'result' in message]).toEqual([28, true]);
+  },
+
   async 'shutting down'(url) {
     const peer = dial(url, { reconnect: false });
     await peer.request('shutDown');
@@ -191,4 +229,31 @@ describe.each(Object.entries(hosts))('%s', (host, start) => {
     }
     expect(output.stderr).toBe('');
   });
+});
+
+test('the hooks fit both versions of crossws, and a program can declare what it exports', async () => {
+  const { cwd } = await project();
+  for (const name of ['crossws', 'crossws03'])
+    symlinkSync(installed(name), join(cwd, 'node_modules', name));
+  const programs = {
+    'web.mts': `import type { Hooks } from 'crossws';
+      import type { Hooks as OldHooks } from 'crossws03';
+      import { createServer } from 'wirepeer/web';
+      const server = await createServer();
+      server.hooks satisfies Partial<Hooks> & Partial<OldHooks>;
+      export const { hooks, fetch, topic } = server;
+      export const feed = () => server.topic('t').read();`,
+    'node.mts': `import { serve } from 'wirepeer/server';
+      const server = await serve({ port: 0 });
+      export const feed = () => server.topic('t').read();`,
+  };
+  const flags = '--strict --declaration --skipLibCheck --module nodenext --types node'.split(' ');
+  const tsc = [join(root, 'node_modules/typescript/bin/tsc'), ...flags];
+  const typeRoots = ['--typeRoots', join(root, 'node_modules/@types')];
+  // One at a time, since a type can be named through any entry that the compiler has loaded.
+  for (const [file, code] of Object.entries(programs)) {
+    writeFileSync(join(cwd, file), code);
+    const { done } = launch('node', [...tsc, ...typeRoots, file], { cwd });
+    expect(await done).toMatchObject({ code: 0, stdout: '' });
+  }
 });

@@ -3,6 +3,7 @@ import type { Socket } from '../../transport/websocket/socket.js';
 import { assert } from '../../util/assert.js';
 import { bindMembers } from '../../util/bind-members.js';
 import { isObject } from '../../util/guards.js';
+import { tryOrUndefined } from '../../util/try.js';
 import { warnOfUnknownOptions } from '../../util/unknown-options.js';
 import { BaseServer } from '../core/base-server.js';
 import { serverTransport } from '../core/connections.js';
@@ -16,7 +17,7 @@ import { USE_WEBSOCKET } from '../core/post-headers.js';
 import { ServerCore } from '../core/server-core.js';
 import { type CrosswsHooks, crosswsHooks } from './crossws-hooks.js';
 import { answerWebPost } from './post.js';
-import { admitSocket, checkPath, refuse } from './requests.js';
+import { admitSocket, checkPath, chooseProtocol, refuse } from './requests.js';
 import { webRuntime } from './runtime.js';
 
 export type WebServerOptions<Remote = Untyped, Data = unknown, Local = Untyped> = ServerOptions<
@@ -67,11 +68,14 @@ export class WebServer<Remote = Untyped, Data = unknown, Local = Untyped> extend
 
   async #upgrade(request: Request, upgrade: Upgrade | undefined): Promise<Response> {
     const { settings, connections, events } = this.#core;
+    if (request.method !== 'GET')
+      return refuse({ status: 405, reason: 'A WebSocket is opened with GET' }, { allow: 'GET' });
     try {
       assert(typeof upgrade === 'function', 'fetch() needs an upgrade function for a WebSocket');
       return await admitSocket(this.#core, request, ({ auth, resuming }) => {
         const { socket, response } = upgrade();
         assert(isObject(socket), 'upgrade() must return { socket, response }, and not be async');
+        agreeToProtocol(request, response);
         const transport = serverTransport(socket, settings);
         // A socket on Cloudflare gives no events until this is called. A second call does nothing.
         (socket as { accept?(): void }).accept?.();
@@ -84,6 +88,14 @@ export class WebServer<Remote = Untyped, Data = unknown, Local = Untyped> extend
       return refuse({ status: 400, reason: 'The upgrade failed' });
     }
   }
+}
+
+/** Leaves alone a choice that the application has made, and a response whose headers are fixed. */
+function agreeToProtocol(request: Request, response: Response): void {
+  const name = 'sec-websocket-protocol';
+  const protocol = chooseProtocol(request);
+  if (protocol)
+    tryOrUndefined(() => response.headers.has(name) || response.headers.set(name, protocol));
 }
 
 /**

@@ -1,17 +1,36 @@
 import { CLOSE_INTERNAL_ERROR } from '../../transport/close-codes.js';
 import { closeSocket } from '../../transport/websocket/close.js';
 import { WebSocketTransport } from '../../transport/websocket/websocket-transport.js';
+import { ignore } from '../../util/promise.js';
 import type { ServerCore } from '../core/server-core.js';
 import { type CrosswsPeer, CrosswsSocket } from './crossws-socket.js';
-import { admitSocket, type Admitted, checkPath } from './requests.js';
+import { admitSocket, type Admitted, checkPath, chooseProtocol } from './requests.js';
 
 /** The `hooks` option of a crossws adapter. They are declared here so that it need not be installed. */
 export interface CrosswsHooks {
-  upgrade(this: void, request: Request): Promise<Response | { context: Record<string, unknown> }>;
+  /** Before version 0.4, crossws promises only these two members of a request. */
+  upgrade(this: void, request: Pick<Request, 'url' | 'headers'>): Promise<Response | UpgradeResult>;
   open(this: void, peer: CrosswsPeer): void;
   message(this: void, peer: CrosswsPeer, message: { readonly rawData: unknown }): void;
   close(this: void, peer: CrosswsPeer, details: { code?: number; reason?: string }): void;
   error(this: void, peer: CrosswsPeer, error: unknown): void;
+}
+
+interface UpgradeResult {
+  context: Record<string, unknown>;
+  protocol?: string;
+  /** Never set. Without it, this would have no member in common with the type in crossws 0.3. */
+  headers?: Headers;
+}
+
+/** Where crossws 0.3 and srvx keep the request of `node:http`. */
+interface NodeRequestHolder {
+  readonly _req?: NodeRequest;
+  readonly runtime?: { readonly node?: { readonly req?: NodeRequest } };
+}
+
+interface NodeRequest {
+  readonly socket?: { on?(event: 'error', listener: () => void): unknown };
 }
 
 const NOT_ADMITTED = 'crossws opened a socket without the result of the upgrade hook';
@@ -20,12 +39,15 @@ export function crosswsHooks(core: ServerCore<Request>): CrosswsHooks {
   const { settings, connections, events } = core;
   const sockets = new WeakMap<CrosswsPeer, CrosswsSocket>();
   return {
-    async upgrade(request: Request & { context?: object }) {
+    async upgrade(request: Request & NodeRequestHolder & { context?: object }) {
+      // On Node, crossws has no listener yet, so a client that resets now would crash the process.
+      (request.runtime?.node?.req ?? request._req)?.socket?.on?.('error', ignore);
       return (
         checkPath(request, settings.path) ??
         // Before version 0.4, crossws takes the context from the request and not from the result.
         admitSocket(core, request, (wirepeer) => ({
           context: { ...Object.assign(request.context ?? {}, { wirepeer }) },
+          protocol: chooseProtocol(request),
         }))
       );
     },

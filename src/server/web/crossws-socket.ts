@@ -21,6 +21,11 @@ export interface CrosswsPeer {
   terminate(): void;
 }
 
+/** Not public, but older versions of crossws have no other way to Bun's count of unsent bytes. */
+interface OlderBunPeer {
+  readonly _internal?: { readonly ws?: { getBufferedAmount?(): number } };
+}
+
 /** What `send` returns for a message that it has dropped: 0 in Bun, and 2 in uWebSockets.js. */
 const DROPPED: unknown[] = [0, 2];
 
@@ -39,7 +44,13 @@ export class CrosswsSocket implements Socket {
   get bufferedAmount(): number {
     // uWebSockets.js throws for any use of a socket that has closed.
     if (this.readyState !== OPEN) return 0;
-    return this.#peer.bufferedAmount ?? this.#peer.websocket.bufferedAmount ?? 0;
+    const peer = this.#peer;
+    return (
+      peer.bufferedAmount ??
+      peer.websocket.bufferedAmount ??
+      (peer as OlderBunPeer)._internal?.ws?.getBufferedAmount?.() ??
+      0
+    );
   }
 
   /** Throws if the runtime drops the message. That ends the connection, so there is no silent gap. */

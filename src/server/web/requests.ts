@@ -31,6 +31,11 @@ export function checkPath(request: Request, path: string | undefined): Response 
   return refuse({ status: 404, reason: 'Not found' });
 }
 
+/** The subprotocol to agree to, which is the first, as under `serve`. A browser hangs up on none. */
+export function chooseProtocol({ headers }: Request): string | undefined {
+  return /^[\w!#$%&'*+.^`|~-]+/.exec(headers.get('sec-websocket-protocol') ?? '')?.[0];
+}
+
 /** Resolves to the refusal, or to what `accept` gives. That runs in the same tick as the last check. */
 export function admitSocket<T>(
   core: ServerCore<Request>,

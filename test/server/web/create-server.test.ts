@@ -84,6 +84,20 @@ test('a missing or wrong upgrade function, and an option of serve, get a clear e
   await expect(web({ port: 80 } as never)).rejects.toThrow('takes no port');
 });
 
+test('an upgrade that is not a GET is refused', async () => {
+  const asPost = post({}, { headers: { upgrade: 'websocket' } });
+  expect((await (await web()).fetch(asPost, expect.unreachable)).status).toBe(405);
+});
+
+test("a subprotocol of the application's choice is kept", async () => {
+  const name = 'sec-websocket-protocol';
+  const response = new Response(null, { headers: { [name]: 'b' } });
+  const [socket, theirs] = socketPair();
+  closing(new Peer(theirs));
+  await (await web()).fetch(upgrade({ [name]: 'a, b' }), () => ({ socket, response }));
+  expect(response.headers.get(name)).toBe('b');
+});
+
 test('POSTs get the statuses that they get from serve', async () => {
   const started = await web({ limits: { maxMessageBytes: 100 } });
   const statusOf = async (request: Request, from = started) => (await from.fetch(request)).status;

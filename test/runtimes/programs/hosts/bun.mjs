@@ -1,9 +1,9 @@
 /* global Bun */
 
-import crossws from 'crossws/adapters/bun';
 import { createServer } from 'wirepeer/web';
 import { startApp } from './app.mjs';
 
+const { default: crossws } = await import(`${process.argv[2]}/adapters/bun`);
 const server = await startApp(createServer);
 const adapter = crossws({ hooks: server.hooks });
 const { port } = Bun.serve({
@@ -11,6 +11,8 @@ const { port } = Bun.serve({
   port: 0,
   websocket: adapter.websocket,
   fetch: (request, bun) =>
-    request.headers.has('upgrade') ? adapter.handleUpgrade(request, bun) : server.fetch(request),
+    request.headers.get('upgrade')?.toLowerCase() === 'websocket'
+      ? adapter.handleUpgrade(request, bun)
+      : server.fetch(request),
 });
 console.log(`port ${port}`);
