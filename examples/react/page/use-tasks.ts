@@ -17,7 +17,8 @@ export function useTasks(onError: (error: Error) => void): Task[] | undefined {
 
 /** The stream goes on by itself, through cuts and restarts. */
 async function follow(onChange: (change: Change) => void, signal: AbortSignal): Promise<void> {
-  for await (const change of peer.stream('tasks.feed', undefined, { signal })) onChange(change);
+  const feed = peer.stream('tasks.feed', undefined, { cursor: undefined, signal });
+  for await (const change of feed) onChange(change);
 }
 
 function applyChange(tasks: Task[] | undefined, change: Change): Task[] {

@@ -73,7 +73,7 @@ export class StreamConsumer implements AsyncQueueHooks {
     scope: SendScope,
   ) {
     this.items = new AsyncQueue(this, options.signal);
-    this.cursors = new StreamCursors(options.cursor ?? undefined);
+    this.cursors = new StreamCursors(options);
     this.#shared = shared;
     this.#host = shared.host;
     this.#method = method;

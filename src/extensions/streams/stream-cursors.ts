@@ -1,4 +1,5 @@
 import { Queue } from '../../util/queue.js';
+import type { StreamOptions } from './options.js';
 import { afterItem, type Tracking } from './producer-tracking.js';
 
 /** Where the reader of a stream is, and where the stream would go on from if it were opened again. */
@@ -11,9 +12,10 @@ export class StreamCursors {
   /** For each unread item, what `read` becomes with it. */
   readonly #unread = new Queue<string | undefined>();
 
-  constructor(start: string | undefined) {
-    this.read = this.received = start;
-    this.#tracking = start === undefined ? 'none' : 'position';
+  /** A reader that gives the `cursor` option, even as `undefined`, says that its stream is tracked. */
+  constructor(options: Pick<StreamOptions, 'cursor'>) {
+    this.read = this.received = options.cursor ?? undefined;
+    this.#tracking = 'cursor' in options ? 'position' : 'none';
   }
 
   get isTracked(): boolean {

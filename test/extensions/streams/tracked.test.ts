@@ -420,3 +420,15 @@ test.each([
   }
   await stream.return!();
 });
+
+test('with the cursor option, even undefined, it outlives a cut before any answer', async () => {
+  const { link, peer } = await linked({ methods: { rows } });
+  await peer.ready();
+  link.wire.freeze();
+  const [declared, unknown] = [{ cursor: undefined }, {}].map((options) =>
+    collect(peer.stream('rows', [2], options)),
+  );
+  link.wire.cut();
+  await expect(unknown).rejects.toMatchObject({ sent: true });
+  expect(await declared).toEqual([1, 2]);
+});
