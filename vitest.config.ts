@@ -11,6 +11,7 @@ const slowSuites: Record<string, TestProjectInlineConfiguration['test']> = {
   frameworks: { globalSetup: BUILD, testTimeout: 120_000 },
   load: { globalSetup: BUILD },
   package: { globalSetup: BUILD },
+  redis: { globalSetup: BUILD },
   'redis-versions': { globalSetup: BUILD },
   release: { globalSetup: [BUILD, 'test/release/install.ts'] },
   runtimes: { globalSetup: BUILD, testTimeout: 120_000 },

@@ -9,7 +9,7 @@ declare module 'vitest' {
 }
 
 /** The suites that only run dist/. They skip the declarations, which take most of a build's time. */
-const CODE_ONLY = ['fast', 'frameworks', 'load'];
+const CODE_ONLY = ['fast', 'frameworks', 'load', 'redis'];
 
 /** Examples, child processes and the packed package all run what is in dist/. */
 export default function build({ name, vitest }: TestProject) {
