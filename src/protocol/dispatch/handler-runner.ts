@@ -2,6 +2,7 @@ import { captureContext, type ContextRunner } from '../../util/async-context.js'
 import { discardIterable, isAsyncIterable } from '../../util/async-iterable.js';
 import { quote } from '../../util/errors.js';
 import { IdMap } from '../../util/id-map.js';
+import { LinkedList } from '../../util/linked-list.js';
 import { isThenable } from '../../util/promise.js';
 import type { Frame } from '../../util/utf8.js';
 import type { Encoder } from '../codec/encoder.js';
@@ -13,7 +14,6 @@ import type { CallScheduler } from './call-scheduler.js';
 import type { HandlerRegistry } from './handler-registry.js';
 import type { DispatchHooks } from './hooks.js';
 import type { InboundCall, Lifetime } from './inbound-call.js';
-import { RunningCalls } from './running-calls.js';
 import { StartOrder } from './start-order.js';
 
 /** Runs one connection's handlers, and answers each request exactly once. */
@@ -24,7 +24,7 @@ export class HandlerRunner implements Lifetime {
   readonly #scheduler: CallScheduler;
   readonly #hooks: DispatchHooks;
   /** The calls whose handlers did not finish synchronously. */
-  readonly #running = new RunningCalls();
+  readonly #running = new LinkedList<InboundCall>();
   /**
    * The running and waiting requests that can still be cancelled, by the JSON of their id. It is
    * made when one is first looked for or has to wait, which on most connections is never.
@@ -62,7 +62,7 @@ export class HandlerRunner implements Lifetime {
 
   /** Calls `listener` once no handler is running, not even one that was aborted. */
   whenAllReturned(listener: () => void): void {
-    if (this.#running.isEmpty) listener();
+    if (!this.#running.oldest) listener();
     else this.#onAllReturned = listener;
   }
 
@@ -153,7 +153,7 @@ export class HandlerRunner implements Lifetime {
 
   #track(call: InboundCall): void {
     if (this.#running.has(call)) return;
-    this.#running.add(call);
+    this.#running.push(call);
     this.#scheduler.onRunning(call);
     if (this.#byId) this.#index(call);
     if (!this.ended) return;
@@ -208,13 +208,13 @@ export class HandlerRunner implements Lifetime {
   }
 
   #finish(call: InboundCall, response: Frame | undefined): void {
-    const wasRunning = this.#running.delete(call);
+    const wasRunning = this.#running.remove(call);
     if (wasRunning) this.unindex(call);
     call.respond(this.ended ? undefined : response);
     call.cleanUp();
     if (!wasRunning) return;
     this.#scheduler.onFinished(call);
-    if (this.#running.isEmpty) this.#onAllReturned?.();
+    if (!this.#running.oldest) this.#onAllReturned?.();
   }
 }
 

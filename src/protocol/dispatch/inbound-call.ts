@@ -39,9 +39,9 @@ export class InboundCall {
   readonly id: string | undefined;
   /** What its message counts for against `limits.maxInFlightBytes`. */
   readonly size: number;
-  /** Its neighbours in `RunningCalls`. */
-  previous: InboundCall | undefined;
-  next: InboundCall | undefined;
+  /** Its neighbours in the list of running calls. */
+  older: InboundCall | undefined;
+  newer: InboundCall | undefined;
   resultWriter?: ResultWriter;
   /** Set on a notification that had to wait. It runs when that starts, or is dropped. */
   onDequeue?: () => void;

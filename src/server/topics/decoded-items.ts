@@ -1,7 +1,7 @@
 import type { PeerSettings } from '../../core/settings.js';
 import { type Tracked, tracked } from '../../protocol/tracked.js';
+import { LinkedList } from '../../util/linked-list.js';
 import type { DecodedItem, Entry } from './entry-pool.js';
-import { LinkedList } from './linked-list.js';
 import { decodeValue } from './value-codec.js';
 
 /** About what a parsed array or object takes on the heap, and what each member adds. */

@@ -1,10 +1,10 @@
 import { nanoid } from 'nanoid';
 import { quote } from '../../util/errors.js';
+import { type Linked, LinkedList } from '../../util/linked-list.js';
 import type { Cancel } from '../../util/timers.js';
 import type { EncodedValue, LogLimits, Position } from '../cluster/topic-log.js';
 import { cursorExpired } from './cursor.js';
 import { type Entries, type Entry, EntryPool } from './entry-pool.js';
-import { type Linked, LinkedList } from './linked-list.js';
 import { type Feed, type Follower, startHousekeeping, type Store, wakeAll } from './store.js';
 
 /** The heap that a topic takes besides its name and its entries. */
