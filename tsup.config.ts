@@ -5,7 +5,7 @@ import { defineConfig, type Options } from 'tsup';
 
 const portable = {
   index: 'src/index.ts',
-  lite: 'src/lite/index.ts',
+  lite: 'src/lite.ts',
   protocol: 'src/toolkit/index.ts',
 };
 

@@ -41,8 +41,8 @@ const packModes = ['always', 'never'].map((mode): TestProjectInlineConfiguration
     name: `packs-${mode}`,
     include: [
       'test/wire.test.ts',
-      'test/extensions/resume/*.test.ts',
-      'test/server/core/limits.test.ts',
+      'test/resume/*.test.ts',
+      'test/server/limits.test.ts',
       ...(mode === 'never' ? ['test/load/{resume,mixed,back-pressure}.test.ts'] : []),
     ],
     env: { PACKS: mode },
@@ -67,6 +67,7 @@ export default defineConfig({
   resolve: {
     alias: [
       { find: /^wirepeer$/, replacement: source('index.ts') },
+      { find: /^wirepeer\/lite$/, replacement: source('lite.ts') },
       { find: /^wirepeer\/protocol$/, replacement: source('toolkit/index.ts') },
       { find: /^wirepeer\/web$/, replacement: source('server/web/index.ts') },
       { find: /^wirepeer\/(\w+)$/, replacement: source('$1/index.ts') },

@@ -2,6 +2,9 @@
 
 import { builtinModules } from 'node:module';
 
+/** The core imports none of these, so that a bundle holds only those that its entry uses. */
+const features = ['streams', 'subscriptions', 'batches', 'resume', 'login', 'validation', 'values'];
+
 /** Top to bottom. A folder imports only from those after it. */
 const layers = [
   'cli',
@@ -10,15 +13,14 @@ const layers = [
   'otel',
   'server/node',
   'server/web',
-  'server/core',
+  'server',
   'server/topics',
   'server/cluster',
-  'lite',
-  'client',
   'toolkit',
+  ...features,
+  'client',
   'peer',
-  'extensions',
-  'core',
+  'dispatch',
   'transport',
   'protocol',
   'util',
@@ -27,32 +29,34 @@ const layers = [
 /** The folders that may use Node. All the others must run in a browser too. */
 const nodeOnly = ['cli', 'stdio', 'redis', 'server/node'];
 
-/** The only files outside extensions/ that may import from it: those that plug extensions in. */
-const wiring = ['peer/peer.ts', 'client/connect.ts', 'server/core/options.ts', 'toolkit/*.ts'];
+/** The files of the core's folders that put the features into a `Peer` and into `connect`. */
+const wiring = ['peer/peer.ts', 'peer/features.ts', 'client/connect.ts'];
 
 /** Matches a relative import of folder `target` from a file in `layer`. */
 function pathPattern(layer, target) {
-  const [, sibling] = target.split('/');
-  if (!sibling) return `(\\.\\./){${layer.split('/').length},}${target}/`;
-  return layer.startsWith('server/') ? `\\.\\./${sibling}/` : '(\\.\\./)+server/';
+  const [top, inner] = target.split('/');
+  if (top !== 'server' || !layer.startsWith('server')) {
+    return `(\\.\\./){${layer.split('/').length},}${top}/`;
+  }
+  if (!inner) return '\\.\\./[\\w-]+\\.js';
+  return `${layer === 'server' ? '\\.' : '\\.\\.'}/${inner}/`;
 }
 
-function rulesFor(layer, mayImportExtensions) {
-  const above = layers.slice(0, layers.indexOf(layer)).map((name) => pathPattern(layer, name));
+function rulesFor(layer, exceptions = []) {
+  const above = layers
+    .slice(0, layers.indexOf(layer))
+    .filter((name) => !exceptions.includes(name))
+    .map((name) => pathPattern(layer, name));
   const patterns = [
     {
-      regex: `^(${[...above, '(\\.\\./)+index\\.js', 'wirepeer'].join('|')})`,
+      regex: `^(${[...above, '(\\.\\./)+(index|lite)\\.js', 'wirepeer'].join('|')})`,
       message: 'Imports point down the layers.',
     },
   ];
-  const isAboveExtensions = layers.indexOf(layer) < layers.indexOf('extensions');
-  if (isAboveExtensions && !mayImportExtensions) {
-    const message = 'Reach an extension through the hooks of Extension.';
-    patterns.push({ regex: `^${pathPattern(layer, 'extensions')}`, message });
-  }
-  const globals = layer === 'protocol' ? ['setTimeout', 'setInterval', 'setImmediate'] : [];
+  const globals = [];
   if (layer === 'protocol') {
     patterns.push({ regex: 'util/timers\\.js$', message: 'The protocol layer has no timers.' });
+    globals.push('setTimeout', 'setInterval', 'setImmediate');
   }
   if (!nodeOnly.includes(layer)) {
     const regex = `^(node:.*|ws|${builtinModules.join('|')})$`;
@@ -66,9 +70,13 @@ function rulesFor(layer, mayImportExtensions) {
 }
 
 export const layerConfigs = [
-  ...layers.map((layer) => ({ files: [`src/${layer}/**`], rules: rulesFor(layer, false) })),
+  ...layers.map((layer) => ({
+    files: [`src/${layer}/${layer === 'server' ? '*' : '**'}`],
+    rules: rulesFor(layer),
+  })),
   ...wiring.map((file) => ({
     files: [`src/${file}`],
-    rules: rulesFor(file.slice(0, file.lastIndexOf('/')), true),
+    rules: rulesFor(file.split('/')[0], features),
   })),
+  { files: ['src/server/index.ts'], rules: rulesFor('server', ['server/node']) },
 ];

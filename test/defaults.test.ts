@@ -2,7 +2,7 @@ import { readFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { describe, expect, test, vi } from 'vitest';
 import type { ConnectOptions } from 'wirepeer';
-import { serverSettings } from '../src/server/core/options.js';
+import { serverSettings } from '../src/server/options.js';
 import { heartbeatSchedule } from '../src/transport/heartbeat.js';
 import { pass, simulated } from './support/fake-socket.js';
 import { bareServer, client, events } from './support/peers.js';

@@ -1,10 +1,10 @@
 import { validateHeaderName, validateHeaderValue } from 'node:http';
 import { parseArgs } from 'node:util';
-import { socketUrl } from '../client/socket-url.js';
+import { socketUrl } from '../client/dial.js';
 import type { Version } from '../protocol/messages.js';
 import { toError } from '../util/errors.js';
 import { UsageError } from './errors.js';
-import type { TokenSource } from './read-token.js';
+import type { TokenSource } from './input.js';
 
 export const HELP = `Talk to a JSON-RPC server over WebSocket.
 

@@ -1,10 +1,10 @@
 import { once } from 'node:events';
-import { ConnectionClosedError, TimeoutError } from '../core/errors.js';
+import { ConnectionClosedError, TimeoutError } from '../peer/errors.js';
 import type { Peer } from '../peer/peer.js';
 import type { Params } from '../protocol/messages.js';
 import { CLOSE_NORMAL, CLOSE_TRY_AGAIN_LATER } from '../transport/close-codes.js';
+import { MIB } from '../util/bytes.js';
 import { waitAtMost } from '../util/timers.js';
-import { MIB } from '../util/utf8.js';
 import { discover, printSignatures } from './describe.js';
 import { losslessJson } from './lossless-json.js';
 import { printInfo, printLine, printResult } from './output.js';

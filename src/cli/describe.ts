@@ -3,9 +3,8 @@
 
 import type { Peer } from '../peer/peer.js';
 import { RpcError } from '../protocol/errors.js';
-import { DISCOVER } from '../protocol/reserved-methods.js';
-import { isObject, type JsonObject } from '../util/guards.js';
-import { resolvePointer } from '../util/json-pointer.js';
+import { DISCOVER } from '../protocol/messages.js';
+import { isObject, type JsonObject, resolvePointer } from '../util/objects.js';
 import { losslessJson } from './lossless-json.js';
 import { escaped, styled } from './output.js';
 

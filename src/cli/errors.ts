@@ -1,4 +1,4 @@
-import { ConnectionClosedError, TimeoutError } from '../core/errors.js';
+import { ConnectionClosedError, TimeoutError } from '../peer/errors.js';
 import { ProtocolError, RpcError } from '../protocol/errors.js';
 import { LOGIN_REQUIRED } from '../transport/close-codes.js';
 import { toError } from '../util/errors.js';

@@ -3,15 +3,14 @@ import { createRequire } from 'node:module';
 import { WebSocket } from 'ws';
 import { connect } from '../client/connect.js';
 import { RpcError } from '../protocol/errors.js';
-import { Deferred, ignore } from '../util/promise.js';
+import { Deferred, ignore } from '../util/async.js';
 import { waitAtMost } from '../util/timers.js';
 import { HELP, type Invocation, parseInvocation } from './arguments.js';
 import { commands } from './commands.js';
 import { EXIT_INTERRUPTED, explain, UsageError } from './errors.js';
+import { readParams, tokenReader } from './input.js';
 import { losslessJson } from './lossless-json.js';
 import { printError } from './output.js';
-import { readParams } from './read-params.js';
-import { tokenReader } from './read-token.js';
 import { shell } from './shell.js';
 
 /** The longest wait, in ms, for the connection, even if `--timeout` is longer or unlimited. */

@@ -1,5 +1,8 @@
+import { readFileSync, writeFileSync } from 'node:fs';
+import { homedir } from 'node:os';
+import { join } from 'node:path';
 import { clearLine, createInterface, cursorTo } from 'node:readline';
-import { ConnectionClosedError } from '../core/errors.js';
+import { ConnectionClosedError } from '../peer/errors.js';
 import type { Peer } from '../peer/peer.js';
 import {
   abnormalClose,
@@ -10,11 +13,9 @@ import {
 } from './commands.js';
 import { discover, type Signature } from './describe.js';
 import { explain, UsageError } from './errors.js';
+import { readParams, scriptDecoder } from './input.js';
 import { losslessJson } from './lossless-json.js';
 import { escaped, printError, printInfo } from './output.js';
-import { readParams } from './read-params.js';
-import { addToHistory, HISTORY_SIZE, loadHistory } from './shell-history.js';
-import { scriptDecoder } from './text-files.js';
 
 const HELP = [
   'METHOD [PARAMS]          call a method, or read it if it is a stream',
@@ -158,4 +159,40 @@ function complete(line: string, signatures: Signature[]): [matches: string[], ty
   const methods = signatures.map(({ name }) => name).filter((name) => escaped(name) === name);
   const candidates = isFirstWord ? [...methods, ...DOT_COMMANDS] : methods;
   return [candidates.filter((name) => name.startsWith(typed)), typed];
+}
+
+// The shell's history: a text file, one line for each entry, oldest first.
+
+export const HISTORY_SIZE = 500;
+
+/** An empty `WIREPEER_HISTORY` disables the file: reads and writes of that path fail silently. */
+const historyPath = (): string =>
+  process.env.WIREPEER_HISTORY ?? join(homedir(), '.wirepeer_history');
+
+/** Returns the saved lines newest first, as readline expects, or none if the file is unreadable. */
+export function loadHistory(): string[] {
+  try {
+    return readFileSync(historyPath(), 'utf8')
+      .split(/\r?\n/)
+      .filter(Boolean)
+      .slice(-HISTORY_SIZE)
+      .reverse();
+  } catch {
+    return [];
+  }
+}
+
+/**
+ * Saves a line. It rereads the file first, so as not to erase what another open shell has saved.
+ */
+export function addToHistory(line: string): void {
+  const lines = [line, ...loadHistory().filter((other) => other !== line)];
+  try {
+    // Only the owner may read the file, because params may hold secrets.
+    writeFileSync(historyPath(), `${lines.slice(0, HISTORY_SIZE).reverse().join('\n')}\n`, {
+      mode: 0o600,
+    });
+  } catch {
+    // History is optional, so an unwritable file must not stop the shell.
+  }
 }

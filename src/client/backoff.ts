@@ -1,7 +1,6 @@
-import { ConnectionClosedError } from '../core/errors.js';
+import { ConnectionClosedError } from '../peer/errors.js';
 import { CLOSE_POLICY_VIOLATION, type CloseInfo } from '../transport/close-codes.js';
-import { assert, assertOptionalFunctions } from '../util/assert.js';
-import { withDefaults } from '../util/options.js';
+import { assert, assertOptionalFunctions, withDefaults } from '../util/checks.js';
 
 export interface ReconnectOptions {
   /** The shortest wait, in ms. Default 250. */

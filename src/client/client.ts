@@ -1,8 +1,8 @@
-import { type Extension, findHook, type StatefulExtension } from '../core/extension.js';
-import { DEFAULT_PING, sendPing } from '../core/outbound/calls.js';
-import { PeerCore } from '../core/peer-core.js';
+import { peerFor } from '../peer/base-peer.js';
+import { DEFAULT_PING, sendPing } from '../peer/calls.js';
 import type { Untyped } from '../peer/contract.js';
-import { peerFor } from '../peer/handle.js';
+import { PeerCore } from '../peer/core.js';
+import { type Extension, findHook, type StatefulExtension } from '../peer/extension.js';
 import {
   type AnyPeerOptions,
   peerOptionNames,
@@ -10,16 +10,27 @@ import {
   peerSettings,
 } from '../peer/options.js';
 import type { Peer } from '../peer/peer.js';
+import type { Encoder } from '../protocol/codec/encoder.js';
 import { DEFAULT_LIMITS } from '../protocol/limits.js';
-import { assertBooleans, assertOptionalFunctions, assertPositive } from '../util/assert.js';
-import type { Awaitable } from '../util/promise.js';
-import { warnOfUnknownOptions } from '../util/unknown-options.js';
-import { MIB } from '../util/utf8.js';
+import { createRequest, type OutboundMessage, type Params, PING } from '../protocol/messages.js';
+import {
+  type HeartbeatOptions,
+  heartbeatSchedule,
+  type HeartbeatSchedule,
+} from '../transport/heartbeat.js';
+import type { Awaitable } from '../util/async.js';
+import { MIB } from '../util/bytes.js';
+import {
+  assert,
+  assertBooleans,
+  assertOptionalFunctions,
+  assertPositive,
+  warnOfUnknownOptions,
+} from '../util/checks.js';
+import { isObject } from '../util/objects.js';
 import { Backoff, type ReconnectOptions } from './backoff.js';
-import { dialOptionNames, type DialOptions, socketFactory } from './create-socket.js';
-import { clientHeartbeat, type ClientHeartbeatOptions } from './ping.js';
-import { ReconnectingTransport } from './reconnecting-transport.js';
-import { socketUrl } from './socket-url.js';
+import { dialOptionNames, type DialOptions, socketFactory, socketUrl } from './dial.js';
+import { ReconnectingTransport } from './reconnect.js';
 
 export interface ConnectOptions<Remote = Untyped, Data = unknown, Local = Untyped>
   extends PeerOptions<Remote, Data, Local>, DialOptions {
@@ -99,4 +110,32 @@ export function createClient<P extends object>(
   const peer = peerFor(Class, core);
   core.start(peer);
   return peer;
+}
+
+export interface ClientHeartbeatOptions extends HeartbeatOptions {
+  /** The method to call as a ping. Any answer will do, even an error. Default `rpc.ping`. */
+  method?: string;
+  /** Its params. Default `[]`. */
+  params?: Params;
+  /** Pings after each `interval` even while frames arrive, for a server that drops a silent client. */
+  always?: boolean;
+}
+
+/** Checks a client's `heartbeat` option. */
+export function clientHeartbeat(
+  options: ClientHeartbeatOptions | boolean = true,
+  encoder: Encoder,
+): { schedule: HeartbeatSchedule | undefined; ping: OutboundMessage } {
+  if (!isObject(options)) return { schedule: heartbeatSchedule(options), ping: DEFAULT_PING };
+  const {
+    method = PING,
+    params = [],
+    always = false,
+    ...times
+  } = options as ClientHeartbeatOptions;
+  assert(typeof always === 'boolean', 'heartbeat.always must be a boolean');
+  const ping = createRequest(method, params);
+  // Params that cannot be written should fail now, and not at each ping.
+  encoder.call(ping);
+  return { schedule: { ...heartbeatSchedule(times)!, always }, ping };
 }

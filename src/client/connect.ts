@@ -1,9 +1,9 @@
-import { PEER_EXTENSIONS } from '../extensions/index.js';
-import { clientLoginExtension } from '../extensions/login/client-login.js';
-import { clientResumeExtension } from '../extensions/resume/client-session.js';
+import { clientLoginExtension } from '../login/client.js';
 import type { Untyped } from '../peer/contract.js';
+import { PEER_EXTENSIONS } from '../peer/features.js';
 import { Peer } from '../peer/peer.js';
-import type { Awaitable } from '../util/promise.js';
+import { clientResumeExtension } from '../resume/client.js';
+import type { Awaitable } from '../util/async.js';
 import { type ConnectOptions, createClient } from './client.js';
 
 /**

@@ -1,4 +1,4 @@
-import type { Dial, SocketConstructor } from './dial.js';
+import type { Dial, SocketConstructor } from './upgrade.js';
 
 /** A browser's bundle gets `ws` only if the user passes it, as under Electron. It keeps no cookies. */
 export function wsDialer(

@@ -1,20 +1,15 @@
 import { nanoid } from 'nanoid/non-secure';
-import { NO_OPTIONS, type RequestOptions } from '../core/call-options.js';
-import type { AnyListener, ErrorListener, Listener } from '../core/emitter.js';
-import type { PeerEvents, PeerState } from '../core/events.js';
-import type { Extension } from '../core/extension.js';
-import { makeCall, sendNotification } from '../core/outbound/calls.js';
-import { PeerCore } from '../core/peer-core.js';
+import type { CallContext, CallHandler, CallMiddleware } from '../dispatch/call.js';
 import type { RequestBuilder } from '../protocol/builders.js';
-import type { CallContext, CallHandler, CallMiddleware } from '../protocol/dispatch/context.js';
-import { createNotification, createRequest } from '../protocol/outbound-message.js';
-import type { Schema } from '../protocol/schema/standard-schema.js';
+import { createNotification, createRequest } from '../protocol/messages.js';
+import type { Schema } from '../protocol/schema.js';
 import { CLOSE_NORMAL, isSendableCloseCode } from '../transport/close-codes.js';
-import { createTransport } from '../transport/websocket/create-transport.js';
-import type { Socket } from '../transport/websocket/socket.js';
-import { assert } from '../util/assert.js';
-import { microtask } from '../util/turns.js';
-import { warnOfUnknownOptions } from '../util/unknown-options.js';
+import { createTransport } from '../transport/create-transport.js';
+import type { Socket } from '../transport/socket.js';
+import { assert, warnOfUnknownOptions } from '../util/checks.js';
+import { microtask } from '../util/timers.js';
+import { NO_OPTIONS, type RequestOptions } from './call-options.js';
+import { makeCall, sendNotification } from './calls.js';
 import type {
   AnyGroups,
   Args,
@@ -27,9 +22,11 @@ import type {
   Untyped,
   WrongName,
 } from './contract.js';
-import { bindHandle, coreOf, handleOf, scopeOf } from './handle.js';
+import { PeerCore } from './core.js';
+import type { AnyListener, ErrorListener, Listener, PeerEvents, PeerState } from './events.js';
+import type { Extension } from './extension.js';
 import { type AnyPeerOptions, peerOptionNames, peerSettings } from './options.js';
-import { createRemote } from './remote.js';
+import type { SendScope } from './send-queue.js';
 
 declare global {
   // For programs whose `lib` does not know `await using`.
@@ -192,4 +189,86 @@ export abstract class BasePeer<
   [Symbol.asyncDispose](): Promise<void> {
     return this.close();
   }
+}
+
+/** What a `Peer` object stands for. The one that `onOpen` gets shares its core with the first. */
+export interface Handle {
+  readonly core: PeerCore;
+  /** Without one, calls have the core's `defaultScope`. */
+  readonly scope?: SendScope | undefined;
+  remote?: object;
+}
+
+/**
+ * A symbol, so that no name that a user gives a peer can collide with ours. It holds a function
+ * rather than a `#private` field or an object: inside a proxy such as Vue's, the first could not be
+ * read, and the second would be wrapped in a proxy too.
+ */
+const HANDLE = Symbol('wirepeer.handle');
+
+export function bindHandle<P extends object>(peer: P, handle: Handle): P {
+  return Object.defineProperty(peer, HANDLE, { value: () => handle, configurable: true });
+}
+
+/** Makes an instance of a peer class for a core that `connect` or a server has built. */
+export function peerFor<P extends object>(
+  Class: { prototype: P },
+  core: PeerCore,
+  scope?: SendScope,
+): P {
+  return bindHandle(Object.create(Class.prototype) as P, { core, scope });
+}
+
+export function handleOf(peer: object): Handle {
+  return (peer as { [HANDLE]: () => Handle })[HANDLE]();
+}
+
+export function coreOf(peer: object): PeerCore {
+  return handleOf(peer).core;
+}
+
+export function scopeOf(peer: object): SendScope {
+  const { scope, core } = handleOf(peer);
+  return scope ?? core.defaultScope;
+}
+
+/**
+ * Names that other code reads on any object, and often calls: `await`, `JSON.stringify`, test
+ * runners' matchers, React, Vue and Immutable. They must not look like methods.
+ */
+const PROBED_NAMES = /^(then|toJSON|asymmetricMatch|\$\$typeof|__v_\w+|@@.+)$/;
+
+const DESCRIPTION = '[object RemoteMethods]';
+
+type Request = (method: string, ...args: unknown[]) => unknown;
+
+/** The object behind `peer.remote`: each of its members calls the method of that name. */
+export function createRemote(request: Request): object {
+  return new Proxy(
+    {},
+    {
+      get(_, name) {
+        if (name === Symbol.toPrimitive) return () => DESCRIPTION;
+        if (typeof name === 'symbol' || PROBED_NAMES.test(name)) return undefined;
+        // With no params, or with a locale or an encoding, these are a conversion to text.
+        const converts = name === 'toString' || name === 'valueOf' || name === 'toLocaleString';
+        if (!converts) return createMember(request, name);
+        return (...args: unknown[]) =>
+          typeof args[0] !== 'object' ? DESCRIPTION : request(name, ...args);
+      },
+    },
+  );
+}
+
+/**
+ * Only the other end knows whether `path` is a method or a group, so a member is both. It keeps what
+ * every function has, such as `apply` and `length`, or a debouncer could not wrap it.
+ */
+function createMember(request: Request, path: string): object {
+  return new Proxy((...args: unknown[]) => request(path, ...args), {
+    get(call, name): unknown {
+      if (typeof name === 'symbol' || name in call) return Reflect.get(call, name);
+      return PROBED_NAMES.test(name) ? undefined : createMember(request, `${path}.${name}`);
+    },
+  });
 }

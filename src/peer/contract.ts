@@ -1,15 +1,15 @@
 // A contract maps method names to functions of one `params` argument, or to groups of them.
 // These types read one.
 
-import type { RequestOptions } from '../core/call-options.js';
-import type { CallContext, CallHandler, CallMiddleware } from '../protocol/dispatch/context.js';
+import type { CallContext, CallHandler, CallMiddleware } from '../dispatch/call.js';
+import type { MethodGroup } from '../dispatch/method-table.js';
+import type { MethodBuilder, MethodFactory } from '../dispatch/method.js';
 import type { Params } from '../protocol/messages.js';
-import type { MethodGroup } from '../protocol/method-table.js';
-import type { MethodBuilder, MethodFactory } from '../protocol/schema/method.js';
-import type { OutputOf, Schema } from '../protocol/schema/standard-schema.js';
+import type { OutputOf, Schema } from '../protocol/schema.js';
 import type { Tracked, Untracked } from '../protocol/tracked.js';
-import type { Returnable } from '../util/promise.js';
+import type { Returnable } from '../util/async.js';
 import type { Json, JsonMethod } from './as-json.js';
+import type { CallOptions, RequestOptions } from './call-options.js';
 import type { Peer } from './peer.js';
 
 /**
@@ -269,3 +269,22 @@ export type PeerMethodFactory = MethodFactory<Context> & {
    */
   for<Remote = Untyped, Data = unknown>(): MethodBuilder<Context<Remote, Data>>;
 };
+
+/** Calls that leave together, in one frame. */
+export interface Batch<Remote, Results extends unknown[] = []> {
+  request<M extends CallName<Remote> | WrongName>(
+    method: M & string,
+    ...args: Args<Remote, M>
+  ): Batch<Remote, [...Results, Result<Remote, M>]>;
+
+  notify<M extends CallName<Remote> | WrongName>(
+    method: M & string,
+    ...args: Args<Remote, M>
+  ): Batch<Remote, Results>;
+
+  /**
+   * Gives one outcome for each request, in the order added. Rejects only if the batch as a whole
+   * gets no answer: it could not be sent, was refused, timed out or was aborted.
+   */
+  send(options?: CallOptions): Promise<{ [I in keyof Results]: PromiseSettledResult<Results[I]> }>;
+}

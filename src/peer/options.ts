@@ -1,19 +1,19 @@
-import type { Extension } from '../core/extension.js';
-import type { Interceptor } from '../core/outbound/interceptors.js';
-import { KEEP_ALIVE_INTERVAL, type PeerSettings } from '../core/settings.js';
-import type { ResolvedLimits } from '../protocol/limits.js';
 import {
   protocolOptionNames,
   type ProtocolOptions,
   protocolSettings,
-} from '../protocol/options.js';
+} from '../dispatch/options.js';
+import type { ResolvedLimits } from '../protocol/limits.js';
 import {
   assertBooleans,
   assertFunctionList,
   assertOptionalFunctions,
   assertPositive,
-} from '../util/assert.js';
+} from '../util/checks.js';
 import type { Context, Methods, Untyped } from './contract.js';
+import type { Extension } from './extension.js';
+import type { Interceptor } from './interceptors.js';
+import { KEEP_ALIVE_INTERVAL, type PeerSettings } from './settings.js';
 
 export interface PeerOptions<
   Remote = Untyped,

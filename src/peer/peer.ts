@@ -1,26 +1,17 @@
-import {
-  CALL_OPTIONS,
-  type CallOptions,
-  NO_OPTIONS,
-  type RequestOptions,
-} from '../core/call-options.js';
-import { batchesExtension } from '../extensions/batches/extension.js';
-import { createBatchChain } from '../extensions/batches/outbound.js';
-import { PEER_EXTENSIONS } from '../extensions/index.js';
-import { streamsExtension } from '../extensions/streams/extension.js';
-import type { StreamOptions } from '../extensions/streams/options.js';
-import { subscriptionsExtension } from '../extensions/subscriptions/extension.js';
-import type { SubscribeOptions } from '../extensions/subscriptions/subscriptions.js';
+import { batchesExtension, createBatchChain } from '../batches/outbound.js';
 import type { BatchBuilder, RequestBuilder } from '../protocol/builders.js';
-import type { Params } from '../protocol/messages.js';
-import type { OutboundMessage } from '../protocol/outbound-message.js';
-import type { Schema } from '../protocol/schema/standard-schema.js';
-import type { Socket } from '../transport/websocket/socket.js';
-import { warnOfUnknownOptions } from '../util/unknown-options.js';
-import { BasePeer } from './base-peer.js';
-import type { Batch } from './batch.js';
+import type { OutboundMessage, Params } from '../protocol/messages.js';
+import type { Schema } from '../protocol/schema.js';
+import type { StreamOptions } from '../streams/consumer.js';
+import { streamsExtension } from '../streams/streams.js';
+import { type SubscribeOptions, subscriptionsExtension } from '../subscriptions/subscriptions.js';
+import type { Socket } from '../transport/socket.js';
+import { warnOfUnknownOptions } from '../util/checks.js';
+import { BasePeer, coreOf, scopeOf } from './base-peer.js';
+import { CALL_OPTIONS, type CallOptions, NO_OPTIONS, type RequestOptions } from './call-options.js';
 import type {
   Args,
+  Batch,
   CallName,
   Result,
   StreamName,
@@ -28,7 +19,7 @@ import type {
   Untyped,
   WrongName,
 } from './contract.js';
-import { coreOf, scopeOf } from './handle.js';
+import { PEER_EXTENSIONS } from './features.js';
 import type { PeerOptions } from './options.js';
 
 function sendBatch(

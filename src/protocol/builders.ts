@@ -1,19 +1,19 @@
-import { assert } from '../util/assert.js';
-import { bindMembers } from '../util/bind-members.js';
+import { assert } from '../util/checks.js';
 import { quote } from '../util/errors.js';
-import { isObject, type JsonObject } from '../util/guards.js';
+import { bindMembers, isObject, type JsonObject } from '../util/objects.js';
 import {
   assertId,
   assertMethodName,
+  assertParams,
   type CallMessage,
   type Id,
   isMethodName,
   type NotificationMessage,
+  type OutboundMessage,
   type Params,
   PROTOCOL_MEMBERS,
   type RequestMessage,
 } from './messages.js';
-import { assertParams, type OutboundMessage } from './outbound-message.js';
 
 /**
  * Builds one request or notification. A misuse throws at once, from the method that was misused.

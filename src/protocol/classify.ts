@@ -1,4 +1,4 @@
-import { isObject } from '../util/guards.js';
+import { isObject } from '../util/objects.js';
 import { ErrorCode } from './errors.js';
 
 export type EnvelopeKind = 'request' | 'notification' | 'response' | 'batch' | 'invalid';

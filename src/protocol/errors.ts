@@ -1,4 +1,5 @@
-import { isObject } from '../util/guards.js';
+import { assert } from '../util/checks.js';
+import { isObject, type JsonObject } from '../util/objects.js';
 import type { ErrorObject } from './messages.js';
 import type { RequestRules, ResponseRules } from './validation-options.js';
 
@@ -100,4 +101,53 @@ export function errorObjectFor({ rule, code, message }: ProtocolError): ErrorObj
   // The specification's examples show the replies to these three, and they have no `data`.
   const bare = rule === 'json' || rule === 'envelope' || rule === 'method';
   return { code, message: title, data: bare ? undefined : { rule, reason: message } };
+}
+
+/** The class that `defineError` returns. As an alias, a user's declaration file can spell it out. */
+type DefinedError<Data> = {
+  new (
+    ...args: undefined extends Data ? [data?: Data] : [data: Data]
+  ): RpcError & { readonly data: Data };
+  readonly code: number;
+  readonly message: string;
+};
+
+/**
+ * Defines one of your API's errors. `instanceof` goes by the code alone, so it also knows the
+ * `RpcError` that a call rejects with, whatever server sent it. `data` is not checked.
+ *
+ * @example
+ * const NotFound = defineError<{ id: string }>(404, 'Not found');
+ * throw new NotFound({ id });
+ */
+export function defineError<Data = undefined>(code: number, message: string): DefinedError<Data> {
+  assert(Number.isSafeInteger(code), "An error's code must be an integer");
+  assert(typeof message === 'string', "An error's message must be a string");
+  return class extends RpcError {
+    static readonly code = code;
+    static readonly message = message;
+    declare readonly data: Data;
+
+    constructor(data?: Data) {
+      super(code, message, data);
+    }
+
+    static override [Symbol.hasInstance](value: unknown): boolean {
+      return value instanceof RpcError && value.code === code;
+    }
+  };
+}
+
+/** The answer to a request that a closing server has not run, and to a tracked stream that it ends. */
+export const SHUTDOWN_REFUSAL = {
+  code: ErrorCode.ServerError,
+  message: 'The server is shutting down',
+  data: { retry: true },
+} as const;
+
+/** The message counts too, since applications use -32000 for errors of their own. */
+export function isShutdownRefusal(error: unknown): boolean {
+  const { code, message, data } = Object(error) as JsonObject;
+  const isSame = code === SHUTDOWN_REFUSAL.code && message === SHUTDOWN_REFUSAL.message;
+  return isSame && isObject(data) && data.retry === true;
 }

@@ -1,4 +1,4 @@
-import { MIB } from '../util/utf8.js';
+import { MIB } from '../util/bytes.js';
 import { ErrorCode, ProtocolError, RpcError, type Rule } from './errors.js';
 
 /** `Infinity` turns a limit off. */

@@ -1,5 +1,6 @@
-import { assert } from '../util/assert.js';
-import { isObject } from '../util/guards.js';
+import { assert } from '../util/checks.js';
+import { quote } from '../util/errors.js';
+import { isObject, type JsonObject } from '../util/objects.js';
 
 export type Id = string | number | null;
 
@@ -117,4 +118,62 @@ export function toErrorObject(error: ErrorObject): ErrorObject {
   assert(isErrorObject(error), 'An error needs an integer code and a string message');
   const { code, message, data } = error;
   return data === undefined ? { code, message } : { code, message, data };
+}
+
+/** A request or notification on its way to the encoder. A request's id may still be missing. */
+export interface OutboundMessage {
+  readonly method: string;
+  readonly isRequest: boolean;
+  id?: Id | undefined;
+  readonly params?: Params | undefined;
+  /** Non-standard top-level members. */
+  readonly attributes?: JsonObject | undefined;
+}
+
+/** Throws a `TypeError` for a bad method name or bad params. */
+export function createRequest(method: string, params?: unknown): OutboundMessage {
+  return createMessage(method, params, true);
+}
+
+/** Throws a `TypeError` for a bad method name or bad params. */
+export function createNotification(method: string, params?: unknown): OutboundMessage {
+  return createMessage(method, params, false);
+}
+
+/** A copy of `message` that also has these top-level members. Throws for one of the protocol's. */
+export function withAttributes(message: OutboundMessage, more?: JsonObject): OutboundMessage {
+  if (more === undefined) return message;
+  assert(isObject(more), 'attributes must be an object');
+  for (const name of PROTOCOL_MEMBERS) assert(!(name in more), `${name} is a protocol member`);
+  return { ...message, attributes: { ...message.attributes, ...more } };
+}
+
+function createMessage(method: string, params: unknown, isRequest: boolean): OutboundMessage {
+  assertMethodName(method);
+  if (params !== undefined) assertParams(method, params);
+  return { method, isRequest, id: undefined, params, attributes: undefined };
+}
+
+export function assertParams(method: string, params: unknown): asserts params is Params {
+  // Not `isObject`: JSON would write a Date as a string, and a Map as an empty object.
+  if (Array.isArray(params) || {}.toString.call(params) === '[object Object]') return;
+  throw new TypeError(`Cannot build ${quote(method)}: params must be an array or an object`);
+}
+
+// The methods that wirepeer itself sends and serves. docs/protocol.md gives their frames.
+
+export const CANCEL = '$/cancelRequest';
+export const PING = 'rpc.ping';
+export const HELLO = 'rpc.hello';
+export const DISCOVER = 'rpc.discover';
+export const STREAM = 'rpc.stream';
+export const STREAM_START = 'rpc.stream.start';
+export const STREAM_ITEM = 'rpc.stream.item';
+export const STREAM_CREDIT = 'rpc.stream.credit';
+export const RESUME = 'rpc.resume';
+export const ACK = 'rpc.ack';
+export const LOGIN = 'rpc.login';
+
+export function isReserved(method: string): boolean {
+  return method.startsWith('rpc.') || method === CANCEL;
 }

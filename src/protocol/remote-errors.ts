@@ -1,7 +1,7 @@
 // Turns the errors that the other end sends, in whatever shape, into ours without losing their text.
 
-import { isObject, type JsonObject } from '../util/guards.js';
-import { tryOrUndefined } from '../util/try.js';
+import { tryOrUndefined } from '../util/errors.js';
+import { isObject, type JsonObject } from '../util/objects.js';
 import { classifyErrorCode } from './classify.js';
 import { ErrorCode, ProtocolError, RpcError, type Violation } from './errors.js';
 

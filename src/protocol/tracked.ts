@@ -1,4 +1,4 @@
-import { assert } from '../util/assert.js';
+import { assert } from '../util/checks.js';
 
 /** Registered, since a program may load both the ESM and the CommonJS build. */
 const TRACKED: unique symbol = Symbol.for('wirepeer.tracked');

@@ -2,7 +2,7 @@
 // its caller to throw or to answer. A check with a switch is a function of its own, so that
 // extensions/validation can leave it out.
 
-import { isObject, type JsonObject } from '../util/guards.js';
+import { isObject, type JsonObject } from '../util/objects.js';
 import { ErrorCode, ProtocolError, type Violation } from './errors.js';
 import { isId, isMethodName, type Version } from './messages.js';
 import type { RequestRules, ResponseRules } from './validation-options.js';

@@ -1,7 +1,8 @@
 import { isIP } from 'node:net';
+import { assert } from '../util/checks.js';
+
 // Not named imports: one that an old version lacks would fail before `fromUrl` could say why.
 import * as redis from 'redis';
-import { assert } from '../util/assert.js';
 
 /** The part of a node-redis client that the backplane uses. Versions 5 and 6 both have it. */
 export interface Client {

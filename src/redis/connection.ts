@@ -1,12 +1,15 @@
-import type { BackplaneConnection, BackplaneListener } from '../server/cluster/backplane.js';
-import type { LogLimits, TopicLog } from '../server/cluster/topic-log.js';
+import type {
+  BackplaneConnection,
+  BackplaneListener,
+  LogLimits,
+  TopicLog,
+} from '../server/cluster/backplane.js';
+import { type Cancel, ignore } from '../util/async.js';
+import { byteLength, MIB } from '../util/bytes.js';
 import { toError } from '../util/errors.js';
-import { ignore } from '../util/promise.js';
-import { type Cancel, startTimer, waitAtMost } from '../util/timers.js';
-import { byteLength, MIB } from '../util/utf8.js';
+import { startTimer, waitAtMost } from '../util/timers.js';
 import type { ClientSource } from './client-source.js';
-import { Link, PROBE_INTERVAL } from './link.js';
-import type { Role } from './probe.js';
+import { Link, PROBE_INTERVAL, type Role } from './link.js';
 import type { Publisher } from './publisher.js';
 import { type LogConnection, RedisTopicLog, TOPIC_CHANNELS } from './topic-log.js';
 

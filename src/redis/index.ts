@@ -1,7 +1,6 @@
 import type { Backplane } from '../server/cluster/backplane.js';
-import { assert } from '../util/assert.js';
-import { isObject } from '../util/guards.js';
-import { withDefaults } from '../util/options.js';
+import { assert, withDefaults } from '../util/checks.js';
+import { isObject } from '../util/objects.js';
 import { type Client, type ClientSource, fromClient, fromUrl } from './client-source.js';
 import { RedisConnection } from './connection.js';
 import { type Sentinel, SentinelSource } from './sentinel.js';

@@ -1,4 +1,4 @@
-import { ignore } from '../util/promise.js';
+import { ignore } from '../util/async.js';
 import type { Client } from './client-source.js';
 import { flatten, isRefusal } from './replies.js';
 

@@ -1,4 +1,5 @@
-import { toError } from '../util/errors.js';
+import type { LogError } from '../server/cluster/backplane.js';
+import { quote, toError } from '../util/errors.js';
 
 /** Whether Redis answered that it does not have a command, or that the ACL forbids it. */
 export function isRefusal(error: unknown): boolean {
@@ -9,4 +10,42 @@ export function isRefusal(error: unknown): boolean {
 export function flatten(reply: unknown): unknown[] {
   if (Array.isArray(reply)) return reply;
   return typeof reply === 'object' && reply ? Object.entries(reply).flat() : [reply];
+}
+
+/** Replies of a Redis that is starting, or that has lost its master. They end by themselves. */
+const NOT_READY = /\b(LOADING|MASTERDOWN)\b/;
+/** Replies of a Redis that cannot write, or run scripts, for the time being. */
+const BUSY = /\b(OOM|BUSY|READONLY|MISCONF|NOREPLICAS|NOSCRIPT)\b/;
+const FORBIDDEN = /\b(NOPERM|ACL)\b|The user executing the script/;
+
+/** Whether Redis itself answered with this error, rather than the connection failing. */
+export function isErrorReply(error: unknown): boolean {
+  return /^[A-Z]{3,} /.test(toError(error).message);
+}
+
+/** Why an operation failed, and whether it can have taken effect. */
+export interface Failure {
+  readonly cause: unknown;
+  readonly kind: LogError['kind'];
+  readonly isUnsure: boolean;
+}
+
+export function failureOfReply(cause: unknown, isUnsure = false): Failure {
+  const { message } = toError(cause);
+  const kind = NOT_READY.test(message) ? 'outage' : BUSY.test(message) ? 'busy' : 'refusal';
+  return { cause, kind, isUnsure };
+}
+
+export function toLogError(isAppend: boolean, topic: string, failure: Failure): LogError {
+  const { cause, kind, isUnsure } = failure;
+  const outcome = isUnsure ? 'may or may not have been stored' : 'was not stored';
+  const what = isAppend
+    ? `An item of the topic ${quote(topic)} ${outcome}`
+    : `The topic ${quote(topic)} cannot be read`;
+  const detail = toError(cause).message;
+  const hint = FORBIDDEN.test(detail)
+    ? " Redis's ACL must allow the keys and commands that docs/topics.md lists."
+    : '';
+  const message = `${what}: ${hint ? `${detail.replace(/\.$/, '')}.${hint}` : detail}`;
+  return Object.assign(new Error(message, { cause }), { kind });
 }

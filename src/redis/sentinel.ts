@@ -1,4 +1,4 @@
-import { ignore } from '../util/promise.js';
+import { ignore } from '../util/async.js';
 import { addressOf, type Client, type ClientSource, duplicate } from './client-source.js';
 
 /** The part of what node-redis's `createSentinel` returns that the backplane uses. */

@@ -1,11 +1,11 @@
 import { createHash } from 'node:crypto';
 import { nanoid } from 'nanoid';
-import type { LogLimits } from '../server/cluster/topic-log.js';
+import type { LogLimits } from '../server/cluster/backplane.js';
+import { MIB } from '../util/bytes.js';
+import { Queue } from '../util/collections.js';
 import { toError } from '../util/errors.js';
-import { Queue } from '../util/queue.js';
-import { MIB } from '../util/utf8.js';
 import type { Link } from './link.js';
-import { type Failure, failureOfReply, isErrorReply } from './topic-errors.js';
+import { type Failure, failureOfReply, isErrorReply } from './replies.js';
 import { TOPIC_SCRIPT } from './topic-script.js';
 
 const SCRIPT_SHA = createHash('sha1').update(TOPIC_SCRIPT).digest('hex');

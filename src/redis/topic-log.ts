@@ -5,14 +5,13 @@ import type {
   StoredItem,
   TopicLog,
   TopicWatcher,
-} from '../server/cluster/topic-log.js';
+} from '../server/cluster/backplane.js';
+import { ignore } from '../util/async.js';
+import { byteLength } from '../util/bytes.js';
 import { toError } from '../util/errors.js';
-import { ignore } from '../util/promise.js';
-import { byteLength } from '../util/utf8.js';
 import type { Link } from './link.js';
-import { isRefusal } from './replies.js';
+import { failureOfReply, isRefusal, toLogError } from './replies.js';
 import { type Operation, TopicBatcher } from './topic-batcher.js';
-import { failureOfReply, toLogError } from './topic-errors.js';
 
 /** What the log needs of its node's connection. Channels are named without the prefix. */
 export interface LogConnection {

@@ -1,9 +1,8 @@
-import type { CallHandler } from '../protocol/dispatch/context.js';
-import { DISCOVER } from '../protocol/reserved-methods.js';
-import { originOf } from '../protocol/schema/method.js';
-import type { Schema } from '../protocol/schema/standard-schema.js';
-import { isObject, type JsonObject } from '../util/guards.js';
-import { resolvePointer } from '../util/json-pointer.js';
+import type { CallHandler } from '../dispatch/call.js';
+import { originOf } from '../dispatch/method.js';
+import { DISCOVER } from '../protocol/messages.js';
+import type { Schema } from '../protocol/schema.js';
+import { isObject, type JsonObject, resolvePointer } from '../util/objects.js';
 
 export interface DiscoverOptions {
   title: string;

@@ -1,9 +1,9 @@
 import { constants } from 'node:buffer';
 import { finished, type Readable } from 'node:stream';
 import { DEFAULT_LIMITS } from '../protocol/limits.js';
-import { assert } from '../util/assert.js';
-import type { ContextRunner } from '../util/async-context.js';
-import { nextTurn } from '../util/turns.js';
+import type { ContextRunner } from '../util/async.js';
+import { assert } from '../util/checks.js';
+import { nextTurn } from '../util/timers.js';
 import type { Framing } from './framing.js';
 
 /**

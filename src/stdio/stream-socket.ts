@@ -1,19 +1,14 @@
 import { finished, type Readable, type Writable } from 'node:stream';
-import type { ProtocolSettings } from '../protocol/options.js';
+import type { WireSettings } from '../protocol/settings.js';
+import { CLOSING, EventSocket, OPEN, type Socket, type SocketEvent } from '../transport/socket.js';
 import type { SocketTransport } from '../transport/transport.js';
-import { EventSocket } from '../transport/websocket/event-socket.js';
-import type { SocketWithTransport } from '../transport/websocket/own-transport.js';
-import { CLOSING, OPEN, type Socket, type SocketEvent } from '../transport/websocket/socket.js';
-import { WriteCoalescer } from '../transport/websocket/write-coalescer.js';
-import { assert } from '../util/assert.js';
-import { isObject } from '../util/guards.js';
-import { ignore } from '../util/promise.js';
-import { type Cancel, startTimer } from '../util/timers.js';
-import { nextTurn } from '../util/turns.js';
-import { warnOfUnknownOptions } from '../util/unknown-options.js';
-import { ContentLengthFraming } from './content-length-framing.js';
-import type { Framing } from './framing.js';
-import { LineFraming } from './line-framing.js';
+import type { SocketWithTransport } from '../transport/websocket.js';
+import { WriteCoalescer } from '../transport/write-coalescer.js';
+import { type Cancel, ignore } from '../util/async.js';
+import { assert, warnOfUnknownOptions } from '../util/checks.js';
+import { isObject } from '../util/objects.js';
+import { nextTurn, startTimer } from '../util/timers.js';
+import { ContentLengthFraming, type Framing, LineFraming } from './framing.js';
 import { MessageReader } from './message-reader.js';
 import { type Pipe, StreamTransport } from './stream-transport.js';
 
@@ -76,7 +71,7 @@ class StreamSocket extends EventSocket implements SocketWithTransport, Pipe {
     return this.#writable.writableLength;
   }
 
-  wirepeerTransport(settings: ProtocolSettings): SocketTransport {
+  wirepeerTransport(settings: WireSettings): SocketTransport {
     return new StreamTransport(this, settings);
   }
 

@@ -1,11 +1,11 @@
-import type { ProtocolSettings } from '../protocol/options.js';
+import type { WireSettings } from '../protocol/settings.js';
 import { CLOSE_ABNORMAL, CLOSE_PROTOCOL_ERROR } from '../transport/close-codes.js';
+import { FairReader } from '../transport/fair-reader.js';
+import type { Socket } from '../transport/socket.js';
 import type { ActivityCounters } from '../transport/transport.js';
-import { FairReader } from '../transport/websocket/fair-reader.js';
-import type { Socket } from '../transport/websocket/socket.js';
-import { WebSocketTransport } from '../transport/websocket/websocket-transport.js';
-import type { WriteCoalescer } from '../transport/websocket/write-coalescer.js';
-import type { Frame } from '../util/utf8.js';
+import { WebSocketTransport } from '../transport/websocket.js';
+import type { WriteCoalescer } from '../transport/write-coalescer.js';
+import type { Frame } from '../util/bytes.js';
 import { FramingError, MessageTooBigError } from './framing.js';
 import type { MessageReader } from './message-reader.js';
 
@@ -25,7 +25,7 @@ export class StreamTransport extends WebSocketTransport {
   readonly #pipe: Pipe;
   readonly #reader: FairReader;
 
-  constructor(pipe: Pipe, settings: ProtocolSettings) {
+  constructor(pipe: Pipe, settings: WireSettings) {
     super(pipe, { ...settings, pack: false });
     this.#pipe = pipe;
     this.#reader = new FairReader(pipe.reader, (message) => this.deliver(message));

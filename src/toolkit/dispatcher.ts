@@ -1,21 +1,19 @@
-import { PEER_EXTENSIONS } from '../extensions/index.js';
-import { answerFrame } from '../protocol/dispatch/answer.js';
-import { CallScheduler } from '../protocol/dispatch/call-scheduler.js';
-import type { CallContext } from '../protocol/dispatch/context.js';
-import { HandlerRegistry } from '../protocol/dispatch/handler-registry.js';
-import { InboundDispatcher } from '../protocol/dispatch/inbound-dispatcher.js';
-import { limitViolation, type ResolvedLimits } from '../protocol/limits.js';
+import type { CallContext } from '../dispatch/call.js';
+import { answerFrame, InboundDispatcher } from '../dispatch/dispatcher.js';
+import { HandlerRegistry } from '../dispatch/handlers.js';
 import {
   protocolOptionNames,
   type ProtocolOptions,
   protocolSettings,
-} from '../protocol/options.js';
-import { assert } from '../util/assert.js';
-import { bindMembers } from '../util/bind-members.js';
+} from '../dispatch/options.js';
+import { CallScheduler } from '../dispatch/scheduler.js';
+import { PEER_EXTENSIONS } from '../peer/features.js';
+import { limitViolation, type ResolvedLimits } from '../protocol/limits.js';
+import { ignore, promiseTry } from '../util/async.js';
+import { decodeText, exceeds } from '../util/bytes.js';
+import { assert, warnOfUnknownOptions } from '../util/checks.js';
 import { logError, toError } from '../util/errors.js';
-import { ignore, promiseTry } from '../util/promise.js';
-import { warnOfUnknownOptions } from '../util/unknown-options.js';
-import { decodeText, exceeds } from '../util/utf8.js';
+import { bindMembers } from '../util/objects.js';
 
 export interface DispatcherOptions extends ProtocolOptions<CallContext> {
   /** Gets the failures that no reply describes, such as a masked exception. Default: logs them. */

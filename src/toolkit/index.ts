@@ -1,9 +1,9 @@
 export { BatchBuilder, RequestBuilder } from '../protocol/builders.js';
 export { classifyEnvelope, classifyErrorCode } from '../protocol/classify.js';
-export type { CallContext } from '../protocol/dispatch/context.js';
+export type { CallContext } from '../dispatch/call.js';
 export { Dispatcher, type DispatcherOptions } from './dispatcher.js';
 export type { Codec } from '../protocol/codec/encoder.js';
-export { defineError } from '../protocol/define-error.js';
+export { defineError } from '../protocol/errors.js';
 export { ErrorCode, ProtocolError, RpcError } from '../protocol/errors.js';
 export type { Limits } from '../protocol/limits.js';
 export {
@@ -20,7 +20,7 @@ export {
   type SuccessResponse,
   successResponse,
 } from '../protocol/messages.js';
-export { method } from '../protocol/schema/method.js';
+export { method } from '../dispatch/method.js';
 export { NamedParams, PositionalParams } from './param-readers.js';
 export {
   parseMessage,

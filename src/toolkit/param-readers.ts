@@ -1,7 +1,6 @@
 import { ErrorCode, RpcError } from '../protocol/errors.js';
-import { bindMembers } from '../util/bind-members.js';
 import { quote } from '../util/errors.js';
-import { isObject, type JsonObject } from '../util/guards.js';
+import { bindMembers, isObject, type JsonObject } from '../util/objects.js';
 
 export interface GetOptions {
   /** Returns an explicit `null` instead of refusing it. */

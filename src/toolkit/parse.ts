@@ -1,9 +1,6 @@
-import { requestRules, responseRules } from '../extensions/validation/rules.js';
-import { RuleValidator } from '../extensions/validation/validator.js';
 import { classifyEnvelope } from '../protocol/classify.js';
-import { notJson } from '../protocol/codec/decoder.js';
+import { notJson, ParsedFrame } from '../protocol/codec/decoder.js';
 import { assertCodec, type Codec } from '../protocol/codec/encoder.js';
-import { ParsedFrame } from '../protocol/codec/parsed-frame.js';
 import { ProtocolError, type Violation } from '../protocol/errors.js';
 import { DEFAULT_LIMITS } from '../protocol/limits.js';
 import type { CallMessage, Message, ResponseMessage, Version } from '../protocol/messages.js';
@@ -14,9 +11,11 @@ import type {
   ResponseRules,
   ValidationOptions,
 } from '../protocol/validation-options.js';
-import { assert } from '../util/assert.js';
-import type { JsonObject } from '../util/guards.js';
-import { decodeText } from '../util/utf8.js';
+import { decodeText } from '../util/bytes.js';
+import { assert } from '../util/checks.js';
+import type { JsonObject } from '../util/objects.js';
+import { requestRules, responseRules } from '../validation/rules.js';
+import { RuleValidator } from '../validation/validator.js';
 
 interface Dialect {
   /** Default `'2.0'`. */

@@ -1,6 +1,6 @@
 import type { Encoder } from '../protocol/codec/encoder.js';
-import { PING } from '../protocol/reserved-methods.js';
-import { withPositiveDefaults } from '../util/options.js';
+import { PING } from '../protocol/messages.js';
+import { withPositiveDefaults } from '../util/checks.js';
 import { MAX_DELAY } from '../util/timers.js';
 import { CLOSE_ABNORMAL, type CloseInfo } from './close-codes.js';
 import type { ActivityCounters } from './transport.js';

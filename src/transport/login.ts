@@ -2,7 +2,7 @@
 // never replayed or shown in a `frame` event. extensions/login implements these interfaces.
 
 import type { Encoder } from '../protocol/codec/encoder.js';
-import type { Cancel } from '../util/timers.js';
+import type { Cancel } from '../util/async.js';
 import type { CloseInfo } from './close-codes.js';
 import type { SocketTransport } from './transport.js';
 

@@ -2,7 +2,7 @@
 // the server use one. extensions/resume implements them.
 
 import type { Encoder } from '../protocol/codec/encoder.js';
-import type { Frame } from '../util/utf8.js';
+import type { Frame } from '../util/bytes.js';
 import type { CloseInfo } from './close-codes.js';
 import type {
   SocketListener,

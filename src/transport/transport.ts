@@ -1,5 +1,5 @@
-import type { Cancel } from '../util/timers.js';
-import type { Frame } from '../util/utf8.js';
+import type { Cancel } from '../util/async.js';
+import type { Frame } from '../util/bytes.js';
 import type { CloseInfo } from './close-codes.js';
 
 /** What a peer talks through: one socket, or one logical connection over a series of sockets. */

@@ -17,3 +17,12 @@ export function logError(error: unknown): void {
 export function quote(text: string): string {
   return JSON.stringify(text.length > 80 ? `${text.slice(0, 80)}…` : text);
 }
+
+/** Runs `action`, and gives `undefined` in place of what it throws. */
+export function tryOrUndefined<T>(action: () => T): T | undefined {
+  try {
+    return action();
+  } catch {
+    return undefined;
+  }
+}

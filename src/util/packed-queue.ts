@@ -1,5 +1,5 @@
-import { Queue } from './queue.js';
-import { decodeText, type Frame } from './utf8.js';
+import { decodeText, type Frame } from './bytes.js';
+import { Queue } from './collections.js';
 
 /** How much of a queue stays on the heap, as lengths of text. */
 export interface Packing {

@@ -10,18 +10,18 @@ async function brokenRules(filePath: string, code: string) {
 }
 
 test.each([
-  ['src/core/peer-core.ts', '../extensions/streams/yielder.js'],
-  ['src/protocol/dispatch/hooks.ts', '../../extensions/streams/yielder.js'],
-  ['src/client/reconnecting-transport.ts', '../extensions/resume/handshake.js'],
-  ['src/server/core/connections.ts', '../../extensions/resume/handshake.js'],
-  ['src/server/core/connections.ts', 'node:util'],
-  ['src/server/core/connections.ts', '../node/listen.js'],
-  ['src/server/cluster/rooms.ts', '../core/clone-data.js'],
+  ['src/peer/core.ts', '../streams/item-budget.js'],
+  ['src/dispatch/inbox.ts', '../streams/item-budget.js'],
+  ['src/dispatch/inbox.ts', '../peer/errors.js'],
+  ['src/client/reconnect.ts', '../resume/handshake.js'],
+  ['src/server/connections.ts', 'node:util'],
+  ['src/server/connections.ts', './node/listen.js'],
+  ['src/server/cluster/rooms.ts', '../origins.js'],
 ])('%s may not import %s', { timeout: 120_000 }, async (file, specifier) => {
   expect(await brokenRules(file, `import '${specifier}';\n`)).toEqual(['no-restricted-imports']);
 });
 
 test('a cycle is refused, even one of types alone', { timeout: 120_000 }, async () => {
-  const code = "export type { PeerCore } from './peer-core.js';\n";
-  expect(await brokenRules('src/core/settings.ts', code)).toEqual(['local/no-import-cycle']);
+  const code = "export type { PeerCore } from './core.js';\n";
+  expect(await brokenRules('src/peer/interceptors.ts', code)).toEqual(['local/no-import-cycle']);
 });

@@ -1,6 +1,6 @@
 import { createHook } from 'node:async_hooks';
 import { setTimeout as pause } from 'node:timers/promises';
-import { PendingRequests } from '../../src/core/outbound/pending-requests.js';
+import { PendingRequests } from '../../src/peer/outbox.js';
 
 const WATCHED = new Set(['Timeout', 'TCPWRAP', 'TCPSERVERWRAP']);
 const OURS = /\/(src|test)\/(?!.*node_modules)/;

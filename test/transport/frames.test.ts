@@ -1,7 +1,7 @@
 import { expect, test } from 'vitest';
 import { socketPair } from 'wirepeer';
-import { protocolSettings } from '../../src/protocol/options.js';
-import { createTransport } from '../../src/transport/websocket/create-transport.js';
+import { protocolSettings } from '../../src/dispatch/options.js';
+import { createTransport } from '../../src/transport/create-transport.js';
 import { atEnd } from '../support/cleanup.js';
 import { bare, bareServer, Inbox } from '../support/peers.js';
 

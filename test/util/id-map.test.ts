@@ -1,6 +1,6 @@
 import fc from 'fast-check';
 import { expect, test } from 'vitest';
-import { IdMap } from '../../src/util/id-map.js';
+import { IdMap } from '../../src/util/collections.js';
 
 test('a table behaves as a Map does, for keys that share a slot too', () => {
   const key = fc.constantFrom(0, 1, 256, 257, 513, -255, 1.5, 2 ** 53, '1', '', null);

@@ -1,6 +1,6 @@
 import fc from 'fast-check';
 import { expect, test, vi } from 'vitest';
-import { byteLength } from '../../src/util/utf8.js';
+import { byteLength } from '../../src/util/bytes.js';
 
 test("bytes are counted correctly without Node's Buffer", () => {
   const texts = fc.sample(fc.string({ unit: 'binary' }), { seed: 1, numRuns: 500 });

@@ -1,11 +1,15 @@
-import { assert } from '../../util/assert.js';
+import type { Frame } from '../../util/bytes.js';
+import { assert } from '../../util/checks.js';
 import { quote } from '../../util/errors.js';
-import { isObject, type JsonObject } from '../../util/guards.js';
-import type { Frame } from '../../util/utf8.js';
-import { type ErrorObject, toErrorObject, type Version } from '../messages.js';
-import type { OutboundMessage } from '../outbound-message.js';
-import { STREAM_ITEM } from '../reserved-methods.js';
-import { cannotSerialise } from './unsendable.js';
+import { isObject, type JsonObject } from '../../util/objects.js';
+import type { Violation } from '../errors.js';
+import {
+  type ErrorObject,
+  type OutboundMessage,
+  STREAM_ITEM,
+  toErrorObject,
+  type Version,
+} from '../messages.js';
 
 /** Reads and writes JSON text in place of the global `JSON`, say to keep 64-bit integers. */
 export interface Codec {
@@ -100,4 +104,36 @@ export class Encoder {
     const members = this.value(object).trim().slice(1, -1).trimStart();
     return members && `,${members}`;
   }
+}
+
+/** A value that `richValues` has no form for. Its message gives the path. */
+export class UnsendableError extends TypeError {}
+
+/** The error for params or a result that the encoder has thrown on. */
+export function cannotSerialise(what: string, cause: unknown): TypeError {
+  const where = cause instanceof UnsendableError ? `: ${cause.message}` : '';
+  return new TypeError(`${what} cannot be serialised${where}`, { cause });
+}
+
+/** The raw bytes that follow the JSON in a binary frame. */
+export interface Attachment {
+  readonly bytes: Uint8Array;
+  /** How many of them no value has taken yet. */
+  unclaimed: number;
+}
+
+/** What the `values` option takes. `richValues` is the only one, and its members are not public. */
+export interface Values {
+  readonly name: 'richValues';
+}
+
+/** How the core reaches extensions/values, which a bundle holds only if the user imports it. */
+export interface ValueFormat extends Values {
+  createEncoder(version: Version, codec: Codec): Encoder;
+  /** The JSON of a binary frame, and what follows it. */
+  split(frame: Uint8Array): [text: string, attachment?: Attachment];
+  /** Replaces a parsed message's natural forms with the values that they stand for. */
+  revive(message: JsonObject, isCall: boolean, attachment?: Attachment): Violation;
+  /** Writes one value outside a message: its JSON, and the `rpc.types` that it needs as a result. */
+  encodeResult(value: unknown, encoder: Encoder): [text: string, types: unknown[]];
 }

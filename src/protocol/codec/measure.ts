@@ -1,4 +1,4 @@
-import type { JsonObject } from '../../util/guards.js';
+import type { JsonObject } from '../../util/objects.js';
 
 // Roughly what V8 takes for parsed JSON, in bytes, on a 64-bit machine.
 const CONTAINER_BYTES = 56;

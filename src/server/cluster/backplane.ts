@@ -1,5 +1,3 @@
-import type { LogLimits, TopicLog } from './topic-log.js';
-
 /**
  * Publish and subscribe between the nodes of a cluster, with nothing stored.
  * One node's messages must reach another in order, each at most once.
@@ -51,3 +49,73 @@ export const inProcess: Backplane = {
     });
   },
 };
+
+// What a backplane offers if it can store topics. None of this is public.
+
+export interface LogLimits {
+  readonly maxItems: number;
+  readonly maxAge: number;
+  readonly maxTotalBytes: number;
+  /** How much of the total the items of one topic may take. */
+  readonly maxTopicBytes: number;
+  /** How much of the total the topics themselves may take, without their items. */
+  readonly maxOverheadBytes: number;
+}
+
+/** A place in a topic: just after the item numbered `sequence`, or for 0 before the first. */
+export interface Position {
+  readonly cursor: string;
+  readonly sequence: number;
+}
+
+/** A value as it is stored. */
+export interface EncodedValue {
+  /** JSON, from the codec. */
+  readonly text: string;
+  /** The JSON of its `rpc.types`, or empty if it needs none. */
+  readonly types: string;
+}
+
+export interface StoredItem extends EncodedValue {
+  readonly cursor: string;
+  /** The cursor of the item before. Only a reader that stands there may be given this one. */
+  readonly previous: string;
+  /** How long ago it was stored, in ms. */
+  readonly age: number;
+}
+
+export interface TopicWatcher {
+  /** Gives the topic's last cursor, from each reply about it. Calls are in the store's order. */
+  onHead(cursor: string): void;
+  /** Says that the topic has grown to `cursor` or, without one, that such news may have been lost. */
+  onChange(cursor?: string): void;
+  /** Says that the topic cannot be watched. */
+  onRefusal(error: unknown): void;
+}
+
+/** What the promises of a `TopicLog` reject with. */
+export interface LogError extends Error {
+  /** An `outage` has been reported already. It and `busy` may pass, and a `refusal` will not. */
+  readonly kind: 'outage' | 'busy' | 'refusal';
+}
+
+/** The topics of a cluster. One node's operations take effect in the order of its calls. */
+export interface TopicLog {
+  /** Whether an operation could succeed now. */
+  readonly isReady: boolean;
+  /** Resolves to the item's cursor. It is never tried twice. */
+  append(topic: string, value: EncodedValue): Promise<string>;
+  /**
+   * Marks the topic as being read for the next `lease` ms, and resolves to its last cursor. With
+   * `since`, a time from `performance.now`, that is the last cursor at that time, or `undefined` if
+   * items that came later are gone.
+   */
+  renew(topic: string, lease: number, since?: number): Promise<string | undefined>;
+  /**
+   * Resolves to up to `count` items that follow `after`, or to `undefined` if they may be gone. It
+   * may give fewer than there are, or none.
+   */
+  read(topic: string, after: Position, count: number): Promise<StoredItem[] | undefined>;
+  /** Sets the topic's one watcher, until the result is called. */
+  watch(topic: string, watcher: TopicWatcher): () => void;
+}

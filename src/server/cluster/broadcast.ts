@@ -1,6 +1,6 @@
-import type { PeerCore } from '../../core/peer-core.js';
+import type { PeerCore } from '../../peer/core.js';
 import type { Encoder } from '../../protocol/codec/encoder.js';
-import type { Frame } from '../../util/utf8.js';
+import type { Frame } from '../../util/bytes.js';
 import {
   EVERYONE,
   type MessageBus,

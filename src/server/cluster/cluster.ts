@@ -1,22 +1,25 @@
-import { NO_OPTIONS, REQUEST_OPTIONS, type RequestOptions } from '../../core/call-options.js';
-import { makeCall } from '../../core/outbound/calls.js';
-import { intercept, interceptNotification } from '../../core/outbound/interceptors.js';
-import { resultValidator } from '../../core/outbound/result-schema.js';
-import { ANY_CONNECTION } from '../../core/outbound/send-scope.js';
-import type { PeerCore } from '../../core/peer-core.js';
-import type { PeerSettings } from '../../core/settings.js';
+import {
+  NO_OPTIONS,
+  REQUEST_OPTIONS,
+  type RequestOptions,
+  resultValidator,
+} from '../../peer/call-options.js';
+import { makeCall } from '../../peer/calls.js';
 import type { Args, CallName, Result, WrongName } from '../../peer/contract.js';
+import type { PeerCore } from '../../peer/core.js';
+import { intercept, interceptNotification } from '../../peer/interceptors.js';
 import type { Peer } from '../../peer/peer.js';
+import { ANY_CONNECTION } from '../../peer/send-queue.js';
+import type { PeerSettings } from '../../peer/settings.js';
 import {
   createNotification,
   createRequest,
   type OutboundMessage,
   withAttributes,
-} from '../../protocol/outbound-message.js';
-import type { Schema } from '../../protocol/schema/standard-schema.js';
-import { assert } from '../../util/assert.js';
-import { warnOfUnknownOptions } from '../../util/unknown-options.js';
-import type { Frame } from '../../util/utf8.js';
+} from '../../protocol/messages.js';
+import type { Schema } from '../../protocol/schema.js';
+import type { Frame } from '../../util/bytes.js';
+import { assert, warnOfUnknownOptions } from '../../util/checks.js';
 import { Broadcaster } from './broadcast.js';
 import { type MessageBus, nodeOf } from './message-bus.js';
 import { noSuchPeer, RequestForwarder } from './request-forwarder.js';

@@ -1,8 +1,13 @@
 import { nanoid } from 'nanoid';
-import { ignore } from '../../util/promise.js';
-import { type Backplane, type BackplaneConnection, inProcess } from './backplane.js';
+import { ignore } from '../../util/async.js';
+import {
+  type Backplane,
+  type BackplaneConnection,
+  inProcess,
+  type LogLimits,
+  type TopicLog,
+} from './backplane.js';
 import type { SerializedError } from './serialized-error.js';
-import type { LogLimits, TopicLog } from './topic-log.js';
 
 /**
  * The header of each kind of message between nodes. The body, if any, is JSON from the codec. These

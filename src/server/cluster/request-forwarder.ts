@@ -1,21 +1,23 @@
 import { nanoid } from 'nanoid';
-import { assertCallOptions, type RequestOptions } from '../../core/call-options.js';
-import { ConnectionClosedError, TimeoutError } from '../../core/errors.js';
-import { sendCall } from '../../core/outbound/calls.js';
-import { ANY_CONNECTION } from '../../core/outbound/send-scope.js';
-import type { PeerCore } from '../../core/peer-core.js';
-import type { PeerSettings } from '../../core/settings.js';
-import { plainNumber } from '../../protocol/codec/exact-numbers.js';
+import { assertCallOptions, type RequestOptions } from '../../peer/call-options.js';
+import { sendCall } from '../../peer/calls.js';
+import type { PeerCore } from '../../peer/core.js';
+import { ConnectionClosedError, TimeoutError } from '../../peer/errors.js';
+import { ANY_CONNECTION } from '../../peer/send-queue.js';
+import type { PeerSettings } from '../../peer/settings.js';
+import { plainNumber } from '../../protocol/codec/decoder.js';
 import { RpcError } from '../../protocol/errors.js';
-import { assertId, attributesOf, type CallMessage } from '../../protocol/messages.js';
 import {
+  assertId,
+  attributesOf,
+  type CallMessage,
   createRequest,
   type OutboundMessage,
   withAttributes,
-} from '../../protocol/outbound-message.js';
+} from '../../protocol/messages.js';
 import { CLOSE_ABNORMAL } from '../../transport/close-codes.js';
-import { abortReason, onAbort } from '../../util/abort.js';
-import { type Cancel, startInterval, startTimer } from '../../util/timers.js';
+import { abortReason, type Cancel, onAbort } from '../../util/async.js';
+import { startInterval, startTimer } from '../../util/timers.js';
 import { type MessageBus, nodeChannel, nodeOf, type Received } from './message-bus.js';
 import { deserializeError, type SerializedError, serializeError } from './serialized-error.js';
 

@@ -1,5 +1,7 @@
-import type { PeerCore } from '../../core/peer-core.js';
-import { MemberQueries } from './member-queries.js';
+import { nanoid } from 'nanoid';
+import type { PeerCore } from '../../peer/core.js';
+import { Deferred, ignore } from '../../util/async.js';
+import { startTimer, waitAtMost } from '../../util/timers.js';
 import { type MessageBus, nodeChannel, roomChannel } from './message-bus.js';
 
 interface LocalRoom {
@@ -70,5 +72,99 @@ export class Rooms {
 
   #localMemberIds(room: string): string[] {
     return [...this.localMembers(room)].map(({ id }) => id!);
+  }
+}
+
+/** How long, in ms, a query waits for a node that is subscribed but does not answer. */
+const TIMEOUT = 2000;
+/**
+ * How long, in ms, a query waits before its roll call. Healthy nodes answer much sooner, so most
+ * queries never pay for one.
+ */
+const ROLL_CALL_DELAY = 200;
+
+interface Query {
+  /** The members that each node has listed, by that node's channel. */
+  readonly replies: Map<string, string[]>;
+  /** `Infinity` until `publish` says how many nodes got the query. Replies may arrive sooner. */
+  expectedReplies: number;
+  /** The channels of all nodes, once a roll call has begun. */
+  roll?: string[];
+  readonly complete: Deferred;
+}
+
+function resolveIfComplete({ replies, expectedReplies, roll, complete }: Query): void {
+  // A roll call's replies also come from nodes outside the room, so their number says nothing.
+  if (roll ? roll.every((node) => replies.has(node)) : replies.size >= expectedReplies) {
+    complete.resolve();
+  }
+}
+
+/** Asks the nodes for a room's members, and decides when all have answered. */
+export class MemberQueries {
+  readonly #bus: MessageBus;
+  readonly #queries = new Map<string, Query>();
+
+  constructor(bus: MessageBus) {
+    this.#bus = bus;
+    bus.on('here', ({ from, ask, peers }) => {
+      const query = this.#queries.get(ask);
+      if (!query) return;
+      query.replies.set(nodeChannel(from), peers);
+      resolveIfComplete(query);
+    });
+  }
+
+  /** Resolves to each node's list of ids. One that does not reply within `TIMEOUT` is left out. */
+  async ask(room: string): Promise<string[][]> {
+    const ask = nanoid();
+    const query: Query = {
+      replies: new Map(),
+      expectedReplies: Infinity,
+      complete: new Deferred(),
+    };
+    this.#queries.set(ask, query);
+    this.#bus.publish(roomChannel(room), 'who', { ask, room }).then((nodes) => {
+      query.expectedReplies = nodes;
+      resolveIfComplete(query);
+    }, query.complete.reject);
+    const rollId = `${ask}.roll`;
+    const cancelRollCall = startTimer(ROLL_CALL_DELAY, () => {
+      this.#bus.nodeChannels().then((roll) => {
+        if (!this.#queries.has(ask)) return;
+        // It shares `complete`, so whichever of the two is fully answered first ends the wait.
+        this.#callRoll(rollId, room, { ...query, replies: new Map(query.replies), roll });
+      }, ignore);
+    });
+    try {
+      await waitAtMost(TIMEOUT, query.complete.promise);
+      const rollCall = this.#queries.get(rollId);
+      if (query.expectedReplies === Infinity && !rollCall) {
+        throw new Error('The backplane does not answer');
+      }
+      return [...query.replies.values(), ...(rollCall?.replies.values() ?? [])];
+    } finally {
+      cancelRollCall();
+      this.#queries.delete(ask);
+      this.#queries.delete(rollId);
+    }
+  }
+
+  close(): void {
+    for (const { complete } of this.#queries.values()) {
+      complete.reject(new Error('The server is closed'));
+    }
+  }
+
+  /**
+   * Asks by name each node that has not replied. A room's subscriber may be no node at all, but
+   * somebody's `SUBSCRIBE`, and without this every query would wait out `TIMEOUT` for it.
+   */
+  #callRoll(ask: string, room: string, query: Required<Query>): void {
+    this.#queries.set(ask, query);
+    for (const node of query.roll) {
+      if (!query.replies.has(node)) this.#bus.publishOrDrop(node, 'who', { ask, room });
+    }
+    resolveIfComplete(query);
   }
 }

@@ -1,4 +1,4 @@
-import { ConnectionClosedError } from '../../core/errors.js';
+import { ConnectionClosedError } from '../../peer/errors.js';
 import { ProtocolError, RpcError, type Rule } from '../../protocol/errors.js';
 import { toRpcError } from '../../protocol/remote-errors.js';
 import { toError } from '../../util/errors.js';

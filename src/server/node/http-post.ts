@@ -1,16 +1,17 @@
 import type { IncomingMessage, ServerResponse } from 'node:http';
+import { byteLength } from '../../util/bytes.js';
 import { startTimer } from '../../util/timers.js';
-import { byteLength } from '../../util/utf8.js';
-import type { AuthResult } from '../core/authenticator.js';
-import { type HttpReply, rejectionReply } from '../core/http-exchange.js';
+import type { AuthResult } from '../authenticator.js';
+import type { ServerCore } from '../core.js';
 import {
   admissionHeaders,
   BODY_WAS_READ,
+  type HttpReply,
   isJson,
   NOT_JSON,
   preflightHeaders,
-} from '../core/post-headers.js';
-import type { ServerCore } from '../core/server-core.js';
+  rejectionReply,
+} from '../post.js';
 
 /**
  * How long, in ms, the rest of a refused body is read and thrown away. Closing at once would reset

@@ -2,7 +2,7 @@ import { once } from 'node:events';
 import { createServer, type Server } from 'node:http';
 import { Server as NetServer } from 'node:net';
 import { Server as TlsServer } from 'node:tls';
-import { USE_WEBSOCKET } from '../core/post-headers.js';
+import { USE_WEBSOCKET } from '../post.js';
 
 /** An HTTP server of our own, which answers 426 to whatever no route takes. */
 export function createOwnServer(): Server {

@@ -1,10 +1,10 @@
 import type { IncomingMessage, ServerResponse } from 'node:http';
 import type { Duplex } from 'node:stream';
 import { WebSocketServer } from 'ws';
-import { wsOptions } from '../../transport/websocket/node-ws.js';
-import { ignore } from '../../util/promise.js';
-import { nextTurn } from '../../util/turns.js';
-import type { ServerCore } from '../core/server-core.js';
+import { wsOptions } from '../../transport/node-ws.js';
+import { ignore } from '../../util/async.js';
+import { nextTurn } from '../../util/timers.js';
+import type { ServerCore } from '../core.js';
 import { refuseUpgrade, type Route } from './attach.js';
 import { handlePost } from './http-post.js';
 import { ServerWsTransport } from './ws-transport.js';

@@ -1,15 +1,52 @@
 import type { IncomingMessage, Server as HttpServer } from 'node:http';
+import { isDeepStrictEqual } from 'node:util';
 import type { Untyped } from '../../peer/contract.js';
-import { bindMembers } from '../../util/bind-members.js';
-import { warnOfUnknownOptions } from '../../util/unknown-options.js';
-import { BaseServer } from '../core/base-server.js';
-import { serverOptionNames, serverSettings, type WithLogin } from '../core/options.js';
-import { ServerCore } from '../core/server-core.js';
+import { assert, warnOfUnknownOptions } from '../../util/checks.js';
+import { bindMembers } from '../../util/objects.js';
+import { BaseServer } from '../base-server.js';
+import { ServerCore } from '../core.js';
+import {
+  serverOptionNames,
+  type ServerOptions,
+  type ServerRuntime,
+  serverSettings,
+  type WithLogin,
+} from '../options.js';
 import { attachRoute } from './attach.js';
 import { type Address, addressOf, closeOwnServer, createOwnServer, listen } from './listen.js';
-import { assertListenOptions, LISTEN_OPTIONS, type ServeOptions } from './options.js';
 import { RequestHandler } from './request-handler.js';
-import { nodeRuntime } from './runtime.js';
+
+export interface ServeOptions<
+  Remote = Untyped,
+  Data = unknown,
+  Local = Untyped,
+> extends ServerOptions<IncomingMessage, Remote, Data, Local> {
+  /** 0 picks a free one. Give this or `server`. */
+  port?: number;
+  /** Default 127.0.0.1. Use `'0.0.0.0'` or `'::'` to be reachable from other machines. */
+  host?: string;
+  /** An HTTP or HTTPS server to attach to. Its other paths and upgrades are left alone. */
+  server?: HttpServer;
+}
+
+export const LISTEN_OPTIONS = ['port', 'host', 'server'];
+
+/** Checks the options that say where to listen. The server core checks the rest. */
+export function assertListenOptions({
+  port,
+  host,
+  server,
+}: Pick<ServeOptions, 'port' | 'host' | 'server'>): void {
+  assert(
+    (port === undefined) !== (server === undefined),
+    'serve() needs either a port or a server',
+  );
+  assert(!server || host === undefined, 'host goes with port, not with server');
+  assert(
+    !server || typeof server.address === 'function',
+    'server must be an HTTP server: for Express, http.createServer(app)',
+  );
+}
 
 /** What `serve` resolves to. `Remote` is the clients' contract, and `Local` the server's own. */
 export class Server<Remote = Untyped, Data = unknown, Local = Untyped> extends BaseServer<
@@ -93,3 +130,17 @@ export function serve<Remote = Untyped, Data = unknown, Local = Untyped>(
 ): Promise<Server<Remote, Data, Local>> {
   return Server.start(options as ServeOptions<Remote, Data, Local>);
 }
+
+/** A server that listens on `::` sees an IPv4 address with the prefix `::ffff:`. */
+const LOOPBACK_ADDRESS = /^(::1$|(::ffff:)?127\.)/;
+
+export const nodeRuntime: ServerRuntime<IncomingMessage> = {
+  header: ({ headers }, name) => headers[name],
+  loopbackPort: ({ socket }) =>
+    LOOPBACK_ADDRESS.test(socket.remoteAddress ?? '') ? socket.localPort : undefined,
+  onClientGone({ socket }, listener) {
+    socket.on('close', listener);
+    return () => socket.off('close', listener);
+  },
+  isDeepEqual: isDeepStrictEqual,
+};

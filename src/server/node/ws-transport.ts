@@ -1,11 +1,11 @@
 import type { IncomingMessage } from 'node:http';
 import type { Duplex } from 'node:stream';
-import type { ProtocolSettings } from '../../protocol/options.js';
+import type { WireSettings } from '../../protocol/settings.js';
 import { CLOSE_TRY_AGAIN_LATER, type CloseInfo } from '../../transport/close-codes.js';
-import { NodeWsTransport, probeFor, type WsSocket } from '../../transport/websocket/node-ws.js';
+import { NodeWsTransport, probeFor, type WsSocket } from '../../transport/node-ws.js';
+import type { Cancel } from '../../util/async.js';
+import { byteLength, type Frame } from '../../util/bytes.js';
 import { PackedQueue } from '../../util/packed-queue.js';
-import type { Cancel } from '../../util/timers.js';
-import { byteLength, type Frame } from '../../util/utf8.js';
 
 /** How much may wait inside Node's stream, where each frame costs several objects on the heap. */
 const MAX_STREAM_BYTES = 0x40000;
@@ -20,7 +20,7 @@ export class ServerWsTransport extends NodeWsTransport {
   /** Sends the close frame, which must not overtake the backlog. */
   #afterBacklog?: () => void;
 
-  constructor(ws: WsSocket, { socket, headers }: IncomingMessage, settings: ProtocolSettings) {
+  constructor(ws: WsSocket, { socket, headers }: IncomingMessage, settings: WireSettings) {
     super(ws, settings, probeFor(ws));
     this.#tcp = socket;
     // Browsers, and the standard sockets of other runtimes, send one of these. `ws` sends neither.

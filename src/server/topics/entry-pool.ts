@@ -1,7 +1,7 @@
 import type { Tracked } from '../../protocol/tracked.js';
-import { type Linked, LinkedList } from '../../util/linked-list.js';
-import { byteLength } from '../../util/utf8.js';
-import type { EncodedValue, Position, StoredItem } from '../cluster/topic-log.js';
+import { byteLength } from '../../util/bytes.js';
+import { type Linked, LinkedList } from '../../util/collections.js';
+import type { EncodedValue, Position, StoredItem } from '../cluster/backplane.js';
 
 /** The heap that an entry takes besides its text: the object, its cursor, and its place in a map. */
 const ENTRY_OVERHEAD = 320;

@@ -1,14 +1,20 @@
-import type { Cancel } from '../../util/timers.js';
+import type { Cancel } from '../../util/async.js';
 import type {
   LogError,
   LogLimits,
   Position,
   TopicLog,
   TopicWatcher,
-} from '../cluster/topic-log.js';
-import { cursorExpired, mayPrecede, parseCursor } from './cursor.js';
+} from '../cluster/backplane.js';
 import type { Entries, Entry, EntryPool } from './entry-pool.js';
-import { type Feed, type Follower, wakeAll } from './store.js';
+import {
+  cursorExpired,
+  type Feed,
+  type Follower,
+  mayPrecede,
+  parseCursor,
+  wakeAll,
+} from './store.js';
 
 /** The most items that one read asks for. */
 const PAGE_ITEMS = 256;

@@ -1,16 +1,14 @@
-import { ignore } from '../../util/promise.js';
-import type { Cancel } from '../../util/timers.js';
+import { type Cancel, ignore } from '../../util/async.js';
 import type {
   EncodedValue,
   LogError,
   LogLimits,
   Position,
   TopicLog,
-} from '../cluster/topic-log.js';
-import { parseCursor } from './cursor.js';
+} from '../cluster/backplane.js';
 import { EntryPool } from './entry-pool.js';
 import { type FeedHost, LogFeed } from './log-feed.js';
-import { type Feed, type Follower, startHousekeeping, type Store } from './store.js';
+import { type Feed, type Follower, parseCursor, startHousekeeping, type Store } from './store.js';
 
 /** How often, in ms, the feeds retry what has failed, and see whether their lease is due. */
 const TICK = 200;

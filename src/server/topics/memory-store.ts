@@ -1,11 +1,17 @@
 import { nanoid } from 'nanoid';
+import type { Cancel } from '../../util/async.js';
+import { type Linked, LinkedList } from '../../util/collections.js';
 import { quote } from '../../util/errors.js';
-import { type Linked, LinkedList } from '../../util/linked-list.js';
-import type { Cancel } from '../../util/timers.js';
-import type { EncodedValue, LogLimits, Position } from '../cluster/topic-log.js';
-import { cursorExpired } from './cursor.js';
+import type { EncodedValue, LogLimits, Position } from '../cluster/backplane.js';
 import { type Entries, type Entry, EntryPool } from './entry-pool.js';
-import { type Feed, type Follower, startHousekeeping, type Store, wakeAll } from './store.js';
+import {
+  cursorExpired,
+  type Feed,
+  type Follower,
+  startHousekeeping,
+  type Store,
+  wakeAll,
+} from './store.js';
 
 /** The heap that a topic takes besides its name and its entries. */
 const TOPIC_OVERHEAD = 1024;

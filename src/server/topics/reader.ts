@@ -1,16 +1,11 @@
-import {
-  findPositionListener,
-  type PositionListener,
-} from '../../protocol/dispatch/start-position.js';
-import type { Tracked } from '../../protocol/tracked.js';
-import { onAbort } from '../../util/abort.js';
-import { Deferred } from '../../util/promise.js';
-import { Queue } from '../../util/queue.js';
-import type { Cancel } from '../../util/timers.js';
-import type { Position } from '../cluster/topic-log.js';
-import { cursorExpired, parseCursor } from './cursor.js';
+import { findPositionListener, type PositionListener } from '../../dispatch/start-position.js';
+import { ErrorCode, RpcError } from '../../protocol/errors.js';
+import { tracked, type Tracked } from '../../protocol/tracked.js';
+import { type Cancel, Deferred, ignore, onAbort, promiseTry } from '../../util/async.js';
+import { Queue } from '../../util/collections.js';
+import type { Position } from '../cluster/backplane.js';
 import type { Entry } from './entry-pool.js';
-import type { Feed, Follower, Store } from './store.js';
+import { cursorExpired, type Feed, type Follower, parseCursor, type Store } from './store.js';
 
 export interface ReadOptions {
   /** The cursor of the last item that the reader has. Without one, reading starts from now. */
@@ -176,5 +171,71 @@ export class Reader implements Follower {
       else pull.resolve(done());
       this.#failure = undefined;
     }
+  }
+}
+
+/**
+ * A `read()` with a `snapshot`. It reads through one `Reader` after another, and begins each that
+ * has no cursor with a snapshot, whose cursor is where that reader starts.
+ */
+export class SnapshotReader {
+  readonly #readFromNow: (listener: PositionListener) => Reader;
+  readonly #snapshot: () => unknown;
+  #reader: Reader | undefined;
+  /** Calls of `next()` are answered one after another. */
+  #lastStep: Promise<unknown> = Promise.resolve();
+  #isDone = false;
+
+  /** @param first The reader for the cursor that was given, if one was. */
+  constructor(
+    first: Reader | undefined,
+    readFromNow: (listener: PositionListener) => Reader,
+    snapshot: () => unknown,
+  ) {
+    this.#reader = first;
+    this.#readFromNow = readFromNow;
+    this.#snapshot = snapshot;
+  }
+
+  next(): Promise<Step> {
+    const step = this.#lastStep.then(() => this.#take());
+    this.#lastStep = step.then(ignore, () => this.return());
+    return step;
+  }
+
+  return(): Promise<Step> {
+    this.#isDone = true;
+    return this.#reader?.return() ?? Promise.resolve(done());
+  }
+
+  async #take(): Promise<Step> {
+    if (this.#isDone) return done();
+    const snapshot = this.#reader ? undefined : await this.#startAfresh();
+    try {
+      return snapshot ?? (await this.#reader!.next());
+    } catch (error) {
+      if (!(error instanceof RpcError && error.code === ErrorCode.CursorExpired)) throw error;
+      this.#reader = undefined;
+      return this.#take();
+    }
+  }
+
+  /** Resolves to `undefined` if the new reader ends first. Its own `next()` then tells how. */
+  async #startAfresh(): Promise<Step | undefined> {
+    const start = new Deferred<string>();
+    const ended = new Deferred<undefined>();
+    const reader = (this.#reader = this.#readFromNow({
+      cursor: undefined,
+      onPosition: start.resolve,
+    }));
+    reader.onEnd = () => ended.resolve(undefined);
+    reader.open();
+    const cursor = await Promise.race([ended.promise, start.promise]);
+    if (cursor === undefined) return undefined;
+    // The snapshot comes after the position, so that no change can fall between the two.
+    const taken = promiseTry(this.#snapshot);
+    const step = taken.then((value): Step => ({ done: false, value: tracked(cursor, value) }));
+    // Through the race, `ended` would keep the snapshot in memory for as long as the reader lives.
+    return Promise.race([ended.promise, step]).finally(() => (reader.onEnd = undefined));
   }
 }

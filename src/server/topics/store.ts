@@ -1,7 +1,7 @@
-import type { Awaitable } from '../../util/promise.js';
-import type { Cancel } from '../../util/timers.js';
-import { nextTurn } from '../../util/turns.js';
-import type { EncodedValue, Position } from '../cluster/topic-log.js';
+import { ErrorCode, RpcError } from '../../protocol/errors.js';
+import type { Awaitable, Cancel } from '../../util/async.js';
+import { nextTurn } from '../../util/timers.js';
+import type { EncodedValue, Position } from '../cluster/backplane.js';
 import type { Entry } from './entry-pool.js';
 
 /** Where a server's topics are: in its memory, or in the backplane's log. */
@@ -63,4 +63,28 @@ export function startHousekeeping(period: number, action: () => void): Cancel {
   const timer = setInterval(action, period);
   (timer as { unref?(): void }).unref?.();
   return () => clear(timer);
+}
+
+// A cursor is `<epoch>.<sequence>`. The epoch is random, and new each time that a topic is created.
+// Redis adds a random third part, since after a rollback it gives out the same numbers again.
+
+const CURSOR = /^[\w-]{1,32}\.(0|[1-9]\d{0,13})(?:\.[\w-]{1,32})?$/;
+
+/** Throws `CursorExpired` for anything that no topic could have given out. */
+export function parseCursor(cursor: unknown): Position {
+  const match = typeof cursor === 'string' && CURSOR.exec(cursor);
+  if (!match) throw cursorExpired();
+  return { cursor: match[0], sequence: Number(match[1]) };
+}
+
+/** Whether `later` can be some way after `earlier` in one log. */
+export function mayPrecede(earlier: Position, later: Position): boolean {
+  const epoch = later.cursor.slice(0, later.cursor.indexOf('.') + 1);
+  return earlier.sequence < later.sequence && earlier.cursor.startsWith(epoch);
+}
+
+/** It goes to the client, so it does not name the topic. */
+export function cursorExpired(): RpcError {
+  const message = 'The cursor has expired: items that came after it may be gone';
+  return new RpcError(ErrorCode.CursorExpired, message);
 }

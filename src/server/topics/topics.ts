@@ -1,22 +1,24 @@
-import type { PeerSettings } from '../../core/settings.js';
-import type { PositionListener } from '../../protocol/dispatch/start-position.js';
+import type { PositionListener } from '../../dispatch/start-position.js';
+import type { PeerSettings } from '../../peer/settings.js';
 import type { Tracked } from '../../protocol/tracked.js';
-import { assert, assertOptionalFunctions } from '../../util/assert.js';
-import { asyncIterator } from '../../util/async-iterable.js';
+import { type Awaitable, promiseTry } from '../../util/async.js';
+import { MIB } from '../../util/bytes.js';
+import {
+  assert,
+  assertOptionalFunctions,
+  warnOfUnknownOptions,
+  withPositiveDefaults,
+} from '../../util/checks.js';
 import { quote } from '../../util/errors.js';
-import { type Awaitable, promiseTry } from '../../util/promise.js';
-import { warnOfUnknownOptions } from '../../util/unknown-options.js';
+import { asyncIterator } from '../../util/iterators.js';
+import type { LogLimits } from '../cluster/backplane.js';
 import type { MessageBus } from '../cluster/message-bus.js';
-import type { LogLimits } from '../cluster/topic-log.js';
-import { DecodedItems } from './decoded-items.js';
 import { sizeOf } from './entry-pool.js';
 import { LogStore } from './log-store.js';
 import { MemoryStore } from './memory-store.js';
-import { logLimits, type TopicSettings } from './options.js';
-import { Reader, type ReaderHost, type ReadOptions } from './reader.js';
-import { SnapshotReader } from './snapshot-reader.js';
+import { Reader, type ReaderHost, type ReadOptions, SnapshotReader } from './reader.js';
 import type { Store } from './store.js';
-import { encodeValue } from './value-codec.js';
+import { DecodedItems, encodeValue } from './values.js';
 
 /** An ordered log of recent items, which a reader can rejoin where it left off, on any node. */
 export interface Topic<Value> {
@@ -130,4 +132,42 @@ export class Topics {
       ? new MemoryStore(this.#limits)
       : new LogStore(this.#bus.openLog(this.#limits), this.#limits, this.#report));
   }
+}
+
+export interface TopicOptions {
+  /** How many items each topic keeps. Default 10,000. */
+  maxItems?: number;
+  /** How long an item is kept, in ms. Default 300,000. */
+  maxAge?: number;
+  /**
+   * How much all topics keep together. Past it the oldest items go. One topic may take a quarter of
+   * it, and so may one item. Default 64 MiB.
+   */
+  maxTotalBytes?: number;
+}
+
+export type TopicSettings = Required<TopicOptions>;
+
+/** Below this, the bookkeeping of a single topic would leave no room for its items. */
+const MIN_TOTAL_BYTES = 0x10000;
+
+export function topicSettings(given?: TopicOptions): TopicSettings {
+  const defaults = { maxItems: 10_000, maxAge: 300_000, maxTotalBytes: 64 * MIB };
+  const settings = withPositiveDefaults('topics', defaults, given);
+  if (settings.maxItems < 1) throw new RangeError('topics.maxItems must be at least 1');
+  if (settings.maxTotalBytes < MIN_TOTAL_BYTES) {
+    throw new RangeError(`topics.maxTotalBytes must be at least ${MIN_TOTAL_BYTES}`);
+  }
+  return settings;
+}
+
+/** The two shares add up to less than the total, so that a new item never has to evict itself. */
+export function logLimits({ maxItems, maxAge, maxTotalBytes }: TopicSettings): LogLimits {
+  return {
+    maxItems: Math.floor(maxItems),
+    maxAge,
+    maxTotalBytes,
+    maxTopicBytes: Math.floor(maxTotalBytes / 4),
+    maxOverheadBytes: Math.floor(maxTotalBytes / 2),
+  };
 }

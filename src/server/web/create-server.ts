@@ -1,24 +1,21 @@
 import type { Untyped } from '../../peer/contract.js';
-import type { Socket } from '../../transport/websocket/socket.js';
-import { assert } from '../../util/assert.js';
-import { bindMembers } from '../../util/bind-members.js';
-import { isObject } from '../../util/guards.js';
-import { tryOrUndefined } from '../../util/try.js';
-import { warnOfUnknownOptions } from '../../util/unknown-options.js';
-import { BaseServer } from '../core/base-server.js';
-import { serverTransport } from '../core/connections.js';
+import type { Socket } from '../../transport/socket.js';
+import { assert, warnOfUnknownOptions } from '../../util/checks.js';
+import { tryOrUndefined } from '../../util/errors.js';
+import { bindMembers, isObject } from '../../util/objects.js';
+import { BaseServer } from '../base-server.js';
+import { serverTransport } from '../connections.js';
+import { ServerCore } from '../core.js';
 import {
   serverOptionNames,
   type ServerOptions,
   serverSettings,
   type WithLogin,
-} from '../core/options.js';
-import { USE_WEBSOCKET } from '../core/post-headers.js';
-import { ServerCore } from '../core/server-core.js';
-import { type CrosswsHooks, crosswsHooks } from './crossws-hooks.js';
+} from '../options.js';
+import { USE_WEBSOCKET } from '../post.js';
+import { crosswsHooks, type CrosswsHooks } from './crossws.js';
 import { answerWebPost } from './post.js';
-import { admitSocket, checkPath, chooseProtocol, refuse } from './requests.js';
-import { webRuntime } from './runtime.js';
+import { admitSocket, checkPath, chooseProtocol, refuse, webRuntime } from './requests.js';
 
 export type WebServerOptions<Remote = Untyped, Data = unknown, Local = Untyped> = ServerOptions<
   Request,

@@ -1,6 +1,6 @@
 export { createServer, type WebServer, type WebServerOptions } from './create-server.js';
 // A program that imports only this entry needs these to declare what it exports.
 export type { Tracked } from '../../protocol/tracked.js';
-export type { Socket } from '../../transport/websocket/socket.js';
+export type { Socket } from '../../transport/socket.js';
 export type { Topic } from '../topics/topics.js';
-export type { CrosswsHooks } from './crossws-hooks.js';
+export type { CrosswsHooks } from './crossws.js';

@@ -1,18 +1,18 @@
-import { PartialBytes } from '../../util/partial-bytes.js';
-import { Deferred, ignore } from '../../util/promise.js';
-import { GONE, SHUTTING_DOWN } from '../core/admission.js';
-import type { AuthResult, HttpRejection } from '../core/authenticator.js';
-import { type HttpReply, rejectionReply } from '../core/http-exchange.js';
+import { Deferred, ignore } from '../../util/async.js';
+import { PartialBytes } from '../../util/bytes.js';
+import { GONE, SHUTTING_DOWN } from '../admission.js';
+import type { AuthResult, HttpRejection } from '../authenticator.js';
+import type { ServerCore } from '../core.js';
 import {
   admissionHeaders,
   BODY_WAS_READ,
+  type HttpReply,
   isJson,
   NOT_JSON,
   preflightHeaders,
-} from '../core/post-headers.js';
-import type { ServerCore } from '../core/server-core.js';
-import { refuse, toResponse } from './requests.js';
-import { webRuntime } from './runtime.js';
+  rejectionReply,
+} from '../post.js';
+import { refuse, toResponse, webRuntime } from './requests.js';
 
 /** Answers a POST, or a browser's CORS preflight for one. */
 export function answerWebPost(core: ServerCore<Request>, request: Request): Promise<Response> {

@@ -1,9 +1,12 @@
 // What `fetch` and the crossws hooks both do with a standard request.
 
-import { promiseTry } from '../../util/promise.js';
-import type { AuthResult, HttpRejection } from '../core/authenticator.js';
-import { type HttpReply, rejectionReply } from '../core/http-exchange.js';
-import type { ServerCore } from '../core/server-core.js';
+import { strictCircularDeepEqual } from 'fast-equals';
+import { ignore, onAbort, promiseTry } from '../../util/async.js';
+import { tryOrUndefined } from '../../util/errors.js';
+import type { AuthResult, HttpRejection } from '../authenticator.js';
+import type { ServerCore } from '../core.js';
+import type { ServerRuntime } from '../options.js';
+import { type HttpReply, rejectionReply } from '../post.js';
 
 /** A socket's request, once it has been let in. */
 export interface Admitted {
@@ -57,3 +60,15 @@ export function admitSocket<T>(
     });
   });
 }
+
+export const webRuntime: ServerRuntime<Request> = {
+  // HTTP/2 has no `Host` header, and there the runtime puts the name in the URL.
+  header: ({ headers, url }, name) =>
+    headers.get(name) ?? (name === 'host' ? tryOrUndefined(() => new URL(url).host) : undefined),
+  // A `Request` does not say which interface it came over.
+  loopbackPort: () => undefined,
+  // Only a POST is watched, since Deno prints a warning at the first use of a request's signal.
+  onClientGone: (request, listener) =>
+    request.method === 'POST' ? onAbort(request.signal, listener) : ignore,
+  isDeepEqual: strictCircularDeepEqual,
+};

@@ -4,7 +4,7 @@ import { setTimeout as pause } from 'node:timers/promises';
 import { expect, test, vi } from 'vitest';
 import { ErrorCode, richValues, RpcError } from 'wirepeer';
 import type { ServeOptions } from 'wirepeer/server';
-import { linkSignal } from '../../../src/protocol/dispatch/start-position.js';
+import { linkSignal } from '../../../src/dispatch/start-position.js';
 import { client, failure, gate, Inbox, type server } from '../../support/peers.js';
 
 type Server = Awaited<ReturnType<typeof server>>;

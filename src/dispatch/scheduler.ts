@@ -1,0 +1,266 @@
+import type { RpcError } from '../protocol/errors.js';
+import { DEFAULT_LIMITS, limitError } from '../protocol/limits.js';
+import type { WireSettings } from '../protocol/settings.js';
+import { Deferred } from '../util/async.js';
+import { byteLength } from '../util/bytes.js';
+import { Queue } from '../util/collections.js';
+import { PackedQueue } from '../util/packed-queue.js';
+import { TokenBucket, TURN_TIME } from '../util/timers.js';
+import type { InboundCall } from './call.js';
+
+export interface SchedulerHooks {
+  /**
+   * Runs when `waitingBytes` has changed, so that the socket can be paused or resumed. Without it,
+   * calls are refused once `maxBufferedBytes` are waiting.
+   */
+  onWaitingChange?(): void;
+  /** Lets other connections run. Without it, a batch or a backlog starts all that it can at once. */
+  readonly nextTurn?: ((action: () => void) => unknown) | undefined;
+}
+
+/**
+ * Decides, for one connection, whether a call starts now, waits its turn, or is refused. Calls
+ * always start in the order that they came.
+ */
+export class CallScheduler {
+  /** The size of the responses that wait for the rest of their batch. */
+  gatheredBytes = 0;
+  /** How many calls have left the backlog. It shows whether that is moving. */
+  dequeued = 0;
+  /** Calls that `StartOrder` has delayed in this turn. They count as running even if synchronous. */
+  heldBack = 0;
+  readonly #settings: WireSettings;
+  readonly #hooks: SchedulerHooks;
+  readonly #rate: TokenBucket | undefined;
+  /** Handlers that have not returned. A cancelled one counts until it does. */
+  #running = 0;
+  /** Requests that are running or waiting. */
+  #requests = 0;
+  #messageBytes = 0;
+  #itemBytes = 0;
+  #backlog?: CallBacklog | undefined;
+  #emptied?: Deferred | undefined;
+  /** `starting` while `startWaiting` is on the stack, and `yielding` until the next turn. */
+  #state: 'idle' | 'starting' | 'yielding' = 'idle';
+  /** Time spent starting calls since the last yield, in ms. */
+  #busy = 0;
+
+  constructor(settings: WireSettings, hooks: SchedulerHooks = {}) {
+    const rate = settings.limits.maxCallsPerSecond;
+    this.#settings = settings;
+    this.#hooks = hooks;
+    this.#rate = rate < Infinity ? new TokenBucket(rate, Math.max(rate, 1)) : undefined;
+  }
+
+  get waitingBytes(): number {
+    return this.#backlog?.bytes ?? 0;
+  }
+
+  /** Whether a cancel could arrive for anything. */
+  get hasRequests(): boolean {
+    return this.#requests > 0;
+  }
+
+  /** The size of the messages that are running or waiting. */
+  get heldBytes(): number {
+    return this.#messageBytes + this.waitingBytes;
+  }
+
+  /**
+   * Passes a call to `starter`, now or later. Returns whether it has to wait.
+   *
+   * @param isAlone Whether its frame held no other message. The time that such a call takes is
+   *   counted by the transport, which yields between frames.
+   * @param text A notification's text, if the call can be restored from that.
+   */
+  submit(call: InboundCall, starter: CallStarter, isAlone: boolean, text?: string): boolean {
+    const refusal = this.#checkConcurrency(call) ?? this.takeFromRate();
+    if (refusal) starter.refuse(call, refusal);
+    else if (this.#backlog || !this.#hasRoomFor(call)) return this.#enqueue(call, starter, text);
+    else if (isAlone) starter.start(call);
+    else this.#startTimed(call, starter);
+    return false;
+  }
+
+  /** Counts one message against `maxCallsPerSecond`. Returns the error if it is past that. */
+  takeFromRate(): RpcError | undefined {
+    const retryAfter = this.#rate?.take();
+    return retryAfter
+      ? limitError('maxCallsPerSecond', this.#settings.limits, retryAfter)
+      : undefined;
+  }
+
+  /** A handler has not finished synchronously. */
+  onRunning({ id, size }: InboundCall): void {
+    this.#running++;
+    this.#messageBytes += size;
+    if (id) this.#requests++;
+  }
+
+  /** A handler for which `onRunning` was called has finished, and sent its response. */
+  onFinished({ id, size }: InboundCall): void {
+    this.#running--;
+    this.#messageBytes -= size;
+    if (id) this.#requests--;
+    this.startWaiting();
+  }
+
+  /** Counts stream items that wait to be sent. `bytes` is negative once they have gone. */
+  addItemBytes(bytes: number): void {
+    this.#itemBytes += bytes;
+    if (bytes < 0) this.startWaiting();
+  }
+
+  /** Resolves once no call is waiting. */
+  whenNoneWaiting(): Promise<void> | undefined {
+    return this.#backlog?.length ? (this.#emptied ??= new Deferred()).promise : undefined;
+  }
+
+  /** Forgets the waiting calls. */
+  clear(): void {
+    this.#backlog = undefined;
+    this.#emptied?.resolve();
+  }
+
+  /** Starts as many waiting calls as there is room for. */
+  startWaiting(): void {
+    if (!this.#backlog || this.#state !== 'idle') return;
+    this.#state = 'starting';
+    while (this.#state === 'starting' && this.#startNext());
+    if (this.#state === 'starting') this.#state = 'idle';
+    if (!this.#backlog?.length) {
+      this.#emptied?.resolve();
+      this.#emptied = undefined;
+      // While every place is still taken the backlog stays, though it is empty. A request that
+      // comes just behind a burst of notifications then waits too, and is not refused.
+      if (this.#running < this.#settings.limits.maxConcurrent) this.#backlog = undefined;
+    }
+    this.#hooks.onWaitingChange?.();
+  }
+
+  #checkConcurrency({ id }: InboundCall): RpcError | undefined {
+    const { limits, isConcurrencyHard } = this.#settings;
+    // Calls that are held back may all turn out to be synchronous, so one that finds no room waits for them.
+    const mayWait =
+      this.heldBack > 0 || (!isConcurrencyHard && (!id || this.#backlog !== undefined));
+    const isOver =
+      (!mayWait && this.#running >= limits.maxConcurrent) ||
+      // This bounds the requests that wait. A batch may wait just for its next turn, and must not
+      // be refused for that under a low limit.
+      (id !== undefined &&
+        this.#requests >= Math.max(limits.maxConcurrent, DEFAULT_LIMITS.maxConcurrent));
+    return isOver ? limitError('maxConcurrent', limits) : undefined;
+  }
+
+  #hasRoomFor({ size }: InboundCall): boolean {
+    const { maxConcurrent, maxInFlightBytes } = this.#settings.limits;
+    if (this.#running >= maxConcurrent || this.#state === 'yielding') return false;
+    if (this.#messageBytes + this.#itemBytes + size <= maxInFlightBytes) return true;
+    // While the running calls hold little, any call may start. Otherwise an idle stream, or items
+    // that nobody reads, would keep a large message and all those behind it waiting for ever.
+    return this.#messageBytes < maxInFlightBytes / 8;
+  }
+
+  #enqueue(call: InboundCall, starter: CallStarter, text?: string): boolean {
+    const { limits } = this.#settings;
+    if (!this.#hooks.onWaitingChange && this.waitingBytes > limits.maxBufferedBytes) {
+      starter.refuse(call, limitError('maxBufferedBytes', limits));
+      return false;
+    }
+    if (call.id) this.#requests++;
+    (this.#backlog ??= new CallBacklog()).push(call, starter, text);
+    this.#hooks.onWaitingChange?.();
+    return true;
+  }
+
+  #startNext(): boolean {
+    const next = this.#backlog?.peek();
+    if (!next) return false;
+    const { call, starter } = next;
+    // A cancelled request will not run, so it needs no room.
+    const isCancelled = call.id !== undefined && call.abortReason !== undefined;
+    const { limits, isConcurrencyHard } = this.#settings;
+    const isFull = this.#running >= limits.maxConcurrent && this.heldBack === 0;
+    const isRefused = !isCancelled && isConcurrencyHard && isFull;
+    if (!isCancelled && !isRefused && !this.#hasRoomFor(call)) return false;
+    this.#backlog!.shift();
+    this.dequeued++;
+    if (call.id) this.#requests--;
+    if (isRefused) starter.refuse(call, limitError('maxConcurrent', limits));
+    else this.#startTimed(call, starter);
+    return true;
+  }
+
+  #startTimed(call: InboundCall, starter: CallStarter): void {
+    const { nextTurn } = this.#hooks;
+    if (!nextTurn) return starter.start(call);
+    const startedAt = performance.now();
+    starter.start(call);
+    this.#busy += performance.now() - startedAt;
+    if (this.#busy < TURN_TIME) return;
+    this.#busy = 0;
+    this.#state = 'yielding';
+    nextTurn(() => {
+      this.#state = 'idle';
+      this.startWaiting();
+    });
+  }
+}
+
+/** Where a call goes once its wait is over. One scheduler may serve several, as it does for POSTs. */
+export interface CallStarter {
+  start(call: InboundCall): void;
+  refuse(call: InboundCall, error: RpcError): void;
+  /** Makes the call again from the text of a notification that was already found valid. */
+  restore(text: string): InboundCall;
+}
+
+export interface WaitingCall {
+  readonly call: InboundCall;
+  readonly starter: CallStarter;
+  readonly bytes: number;
+}
+
+/** What a call's own objects take in memory, beside its message. */
+const CALL_OVERHEAD = 512;
+/** Marks the place, among the texts, of a call that is kept as an object. */
+const PLACEHOLDER = '-';
+
+/**
+ * The calls that wait to start, in the order that they came. Nothing but their size limits how many
+ * notifications wait, so those are kept as packed text, and parsed again when their turn comes.
+ */
+export class CallBacklog {
+  bytes = 0;
+  length = 0;
+  readonly #texts = new PackedQueue();
+  readonly #objects = new Queue<WaitingCall>();
+  #textStarter?: CallStarter;
+  #first?: WaitingCall | undefined;
+
+  /** With `text`, the call itself is not kept. All such calls must have the same `starter`. */
+  push(call: InboundCall, starter: CallStarter, text?: string): void {
+    const bytes = text ? byteLength(text) : call.size + CALL_OVERHEAD;
+    this.bytes += bytes;
+    this.length++;
+    // The text may be a slice of a large pack, all of which it would keep alive. This copies it.
+    this.#texts.push(text ? ` ${text}`.slice(1) : PLACEHOLDER);
+    if (text) this.#textStarter = starter;
+    else this.#objects.push({ call, starter, bytes });
+  }
+
+  peek(): WaitingCall | undefined {
+    if (this.#first || this.length === 0) return this.#first;
+    const text = this.#texts.shift() as string;
+    if (text === PLACEHOLDER) return (this.#first = this.#objects.shift());
+    const starter = this.#textStarter!;
+    return (this.#first = { call: starter.restore(text), starter, bytes: byteLength(text) });
+  }
+
+  /** Removes the call that `peek` gave. */
+  shift(): void {
+    this.bytes -= this.#first!.bytes;
+    this.length--;
+    this.#first = undefined;
+  }
+}

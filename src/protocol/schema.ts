@@ -1,0 +1,67 @@
+import { andThen, type Awaitable } from '../util/async.js';
+import { assert } from '../util/checks.js';
+
+/** The part of Standard Schema (zod, valibot, arktype and others) that wirepeer uses. */
+export interface Schema<Input = unknown, Output = Input> {
+  readonly '~standard': {
+    readonly validate: (value: unknown) => Awaitable<ValidationResult<Output>>;
+    readonly types?: { readonly input: Input; readonly output: Output } | undefined;
+  };
+}
+
+type ValidationResult<Output> =
+  | { readonly value: Output; readonly issues?: undefined }
+  | { readonly issues: readonly SchemaIssue[] };
+
+interface SchemaIssue {
+  readonly message: string;
+  readonly path?: readonly (PropertyKey | { readonly key: PropertyKey })[] | undefined;
+}
+
+export type InputOf<S extends Schema> = NonNullable<S['~standard']['types']>['input'];
+export type OutputOf<S extends Schema> = NonNullable<S['~standard']['types']>['output'];
+
+/** One problem with a value, in a form that can go on the wire. */
+export interface Issue {
+  path: (string | number)[];
+  message: string;
+}
+
+/**
+ * Caps the issues in one error. It is enough to debug a call, and it stops a small request with
+ * many bad values from causing a huge reply.
+ */
+const MAX_ISSUES = 100;
+
+/** Throws a `TypeError` unless the option `name` is a Standard Schema or `undefined`. */
+export function assertSchema(schema: Schema | undefined, name: string): void {
+  assert(
+    schema === undefined || typeof schema?.['~standard']?.validate === 'function',
+    `${name} must be a Standard Schema`,
+  );
+}
+
+/**
+ * Returns the schema's output, or throws the error from `createError`. It returns a promise only if
+ * the schema is asynchronous.
+ */
+export function validateWith(
+  schema: Schema,
+  value: unknown,
+  createError: (issues: Issue[]) => Error,
+): Awaitable<unknown> {
+  return andThen(schema['~standard'].validate(value), (result) => {
+    if (!result.issues) return result.value;
+    throw createError(Array.from(result.issues).slice(0, MAX_ISSUES).map(toIssue));
+  });
+}
+
+/** Joins issues into one line for an error message. */
+export function summarize(issues: Issue[]): string {
+  return issues.map(({ path, message }) => [...path, message].join(': ')).join('; ');
+}
+
+function toIssue({ path = [], message }: SchemaIssue): Issue {
+  const keys = Array.from(path, (step) => (typeof step === 'object' ? step.key : step));
+  return { path: keys.map((key) => (typeof key === 'number' ? key : String(key))), message };
+}

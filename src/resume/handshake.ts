@@ -1,0 +1,64 @@
+// Both sides of the resume handshake: the flag in the URL, the request and its response.
+// docs/protocol.md has the frames.
+
+import { parseIfContains, parseResponseTo } from '../protocol/codec/decoder.js';
+import type { Encoder } from '../protocol/codec/encoder.js';
+import { createRequest, isId, RESUME } from '../protocol/messages.js';
+import type { Frame } from '../util/bytes.js';
+
+/** The client's `rpc.resume`. For a new session it has no token and no count. */
+export interface ResumeRequest {
+  /** As JSON. */
+  id: string;
+  token: unknown;
+  /** How many frames the client has had. */
+  received: unknown;
+}
+
+/** The result of `rpc.resume`. */
+export interface ResumeResponse {
+  token: string;
+  /** How long, in ms, the server keeps a disconnected session. `null` is for ever. */
+  window: number | null;
+  /** Each end acknowledges at once when it has this many bytes to acknowledge. */
+  ackBytes: number;
+  /** How many frames the server has had. */
+  received: number;
+}
+
+/** An int32, for the servers that take nothing else, and far from the ids that calls get. */
+const HANDSHAKE_ID = 0x7fffffff;
+
+/** The flag tells the server to wait for a token before it makes a new peer for the socket. */
+export function addResumeFlag(url: string): string {
+  return `${url}${url.includes('?') ? '&' : '?'}${RESUME}`;
+}
+
+/** Returns `undefined` if the URL has no flag. */
+export function stripResumeFlag(url: string): string | undefined {
+  const start = url.indexOf('?');
+  if (start < 0) return undefined;
+  const query = url.slice(start);
+  // A proxy may add parameters on either side of the flag, repeat it, or spell it anew.
+  const rest = query.replace(/[?&]rpc(\.|%2[Ee])resume=?(?=[?&]|$)/g, '');
+  return rest === query ? undefined : url.slice(0, start) + rest.replace(/^&/, '?');
+}
+
+export function encodeResumeRequest(encoder: Encoder, params: [string, number] | []): string {
+  return encoder.toText(encoder.call({ ...createRequest(RESUME, params), id: HANDSHAKE_ID }));
+}
+
+export function parseResumeRequest(frame: Frame): ResumeRequest | undefined {
+  const message = parseIfContains(frame, `"${RESUME}"`);
+  if (message?.method !== RESUME || !isId(message.id)) return undefined;
+  const [token, received] = Array.isArray(message.params) ? (message.params as unknown[]) : [];
+  return { id: JSON.stringify(message.id), token, received };
+}
+
+/** Gives `'refused'` for an answer that holds no session, and `undefined` for any other frame. */
+export function parseResumeResponse(frame: Frame): ResumeResponse | 'refused' | undefined {
+  const message = parseResponseTo(HANDSHAKE_ID, frame);
+  if (!message) return undefined;
+  const response = message.result as ResumeResponse | null | undefined;
+  return typeof response?.token === 'string' ? response : 'refused';
+}

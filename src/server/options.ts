@@ -1,0 +1,218 @@
+import { serverLoginExtension } from '../login/server.js';
+import type { Untyped } from '../peer/contract.js';
+import type { Extension } from '../peer/extension.js';
+import { PEER_EXTENSIONS } from '../peer/features.js';
+import { peerOptionNames, type PeerOptions, peerSettings } from '../peer/options.js';
+import { KEEP_ALIVE_INTERVAL, type PeerSettings } from '../peer/settings.js';
+import { DEFAULT_LIMITS } from '../protocol/limits.js';
+import type { ResponseMessage } from '../protocol/messages.js';
+import { serverResumeExtension } from '../resume/server.js';
+import {
+  type HeartbeatOptions,
+  heartbeatSchedule,
+  type HeartbeatSchedule,
+} from '../transport/heartbeat.js';
+import type { SessionStoreSettings } from '../transport/session.js';
+import type { Awaitable, Cancel } from '../util/async.js';
+import { MIB } from '../util/bytes.js';
+import {
+  assert,
+  assertOptionalFunctions,
+  assertPositive,
+  warnOfUnknownOptions,
+  withDefaults,
+  withPositiveDefaults,
+} from '../util/checks.js';
+import { type Backplane, inProcess } from './cluster/backplane.js';
+import type { DiscoverOptions } from './openrpc.js';
+import { originCheck, type OriginCheck, type Origins } from './origins.js';
+import { type TopicOptions, topicSettings, type TopicSettings } from './topics/topics.js';
+
+export interface ResumeOptions<Data> {
+  /** How long a disconnected peer is kept, in ms. Default 60,000. */
+  window?: number;
+  /** How much is kept for a disconnected peer. Default 4 MiB. */
+  maxBytes?: number;
+  /** How much is kept for all disconnected peers together. Past it the oldest end. Default 256 MiB. */
+  maxTotalBytes?: number;
+  /** Names the user behind `peer.data`. A session resumes, and a login renews, only for the same one. */
+  identity?: (data: Data) => unknown;
+  /** Chooses a resumed peer's `data`. Default: `kept`, or with `login`, `fresh`. */
+  merge?: (kept: Data, fresh: Data) => Data;
+}
+
+export interface HttpOptions {
+  /** Chooses the status for a reply, or for a batch's. `undefined` keeps 200. */
+  status?(this: void, response: ResponseMessage | ResponseMessage[]): number | undefined;
+}
+
+/** The options that mean the same on every runtime. `Request` is its HTTP request. */
+export interface ServerOptions<Request, Remote, Data, Local> extends PeerOptions<
+  Remote,
+  Data,
+  Local
+> {
+  /** Default: every path. */
+  path?: string;
+  /**
+   * Checks the `credentials` that a connection must send first, and sends again to renew them, or a
+   * POST's bearer token. Its result becomes `peer.data`. `false`, `null`, `undefined` or a thrown
+   * `RpcError` closes with 4401. `data` is the result of `authenticate`, which runs before it.
+   */
+  login?: (
+    credentials: Untyped,
+    context: { request: Request; data: Untyped },
+  ) => Awaitable<Data | false | null | undefined>;
+  /**
+   * Runs before every upgrade and POST. Its result becomes `peer.data`; a throw, `false`, `null`
+   * or `undefined` is a 401. A thrown error whose `status` is 429 or 5xx is sent as that.
+   */
+  authenticate?: (request: Request) => Awaitable<Data | false | null | undefined>;
+  /** When `data` stops being valid, as a `Date` or in ms since 1970. Unless renewed, it is cut then. */
+  expiresAt?: (data: Data) => number | Date | null | undefined;
+  /** How much each topic keeps. */
+  topics?: TopicOptions;
+  /**
+   * Which pages may connect; others get 403. Default: those on the server's own hostname, which
+   * over loopback must be a local name.
+   */
+  origins?: Origins<Request>;
+  /** Answers POSTs too. Default `false`. */
+  http?: boolean | HttpOptions;
+  /** Turns on `rpc.discover`, which describes the methods in OpenRPC. */
+  discover?: DiscoverOptions | false;
+  /** Joins this server to others. Default: in-process, with no others. */
+  backplane?: Backplane;
+  /** Peers, disconnected ones included. Past it an upgrade gets 503. Default 100,000. */
+  maxConnections?: number;
+  /** On by default. It sends ping frames, or `rpc.ping` where the socket has none. */
+  heartbeat?: HeartbeatOptions | false;
+  /** On by default, for the clients that ask. */
+  resume?: ResumeOptions<Data> | false;
+  /** `true` compresses frames over 1 kB, for clients that offer that. Default `false`. */
+  compression?: boolean;
+}
+
+export function serverOptionNames(): string[] {
+  return [
+    ...['path', 'authenticate', 'origins', 'http', 'discover', 'backplane', 'maxConnections'],
+    ...['heartbeat', 'resume', 'compression', 'login', 'expiresAt', 'topics'],
+    ...peerOptionNames(),
+  ];
+}
+
+/** `ServerOptions`, checked and completed with defaults. */
+export interface ServerSettings<Request = never> extends PeerSettings {
+  readonly path: string | undefined;
+  readonly data: unknown;
+  readonly authenticate: ((request: Request) => unknown) | undefined;
+  readonly login:
+    ((credentials: unknown, context: { request: Request; data: unknown }) => unknown) | undefined;
+  readonly expiresAt: ((data: unknown) => unknown) | undefined;
+  readonly topics: TopicSettings;
+  /** Absent for the default, which allows the server's own hostname. */
+  readonly origins: OriginCheck<Request> | undefined;
+  readonly http: HttpOptions | undefined;
+  readonly discover: DiscoverOptions | undefined;
+  readonly backplane: Backplane;
+  readonly maxConnections: number;
+  readonly compression: boolean;
+  readonly heartbeat: HeartbeatSchedule | undefined;
+  readonly resume: (ResumeOptions<unknown> & SessionStoreSettings['resume']) | undefined;
+}
+
+export const SERVER_EXTENSIONS: readonly Extension[] = [
+  ...PEER_EXTENSIONS,
+  serverResumeExtension,
+  serverLoginExtension,
+];
+
+export function serverSettings<Request, Remote, Data, Local>(
+  options: ServerOptions<Request, Remote, Data, Local>,
+): ServerSettings<Request> {
+  const { path, data, authenticate, login, expiresAt, origins, discover } = options;
+  const { maxConnections = 100_000, backplane = inProcess, compression = false } = options;
+  assert(typeof compression === 'boolean', 'compression must be a boolean');
+  assert(
+    path === undefined || /^\/[^?#]*$/.test(path),
+    'path must start with "/", and have no query',
+  );
+  assertPositive(maxConnections, 'maxConnections');
+
+  const resume = resumeSettings(options.resume);
+  const http = httpSettings(options.http);
+  assertOptionalFunctions({
+    authenticate,
+    login,
+    expiresAt,
+    'resume.identity': resume?.identity,
+    'resume.merge': resume?.merge,
+    'http.status': http?.status,
+  });
+  assert(
+    !discover || (typeof discover.title === 'string' && typeof discover.version === 'string'),
+    'discover needs a title and a version',
+  );
+  if (discover) warnOfUnknownOptions('discover', discover, ['title', 'version']);
+  assert(typeof backplane?.connect === 'function', 'backplane must be a Backplane');
+
+  assert(!expiresAt || login || authenticate, 'expiresAt needs login or authenticate');
+  const heartbeat = heartbeatSchedule(options.heartbeat);
+
+  return {
+    ...peerSettings(options, SERVER_EXTENSIONS, { ...DEFAULT_LIMITS, maxContainers: 1_000_000 }),
+    // More often than a client's, since we cannot know how short the clients' heartbeats are.
+    keepAliveInterval: Math.min(KEEP_ALIVE_INTERVAL / 4, heartbeat?.period ?? Infinity),
+    path,
+    data,
+    authenticate,
+    login,
+    expiresAt: expiresAt as ServerSettings['expiresAt'],
+    topics: topicSettings(options.topics),
+    origins: origins === undefined ? undefined : originCheck(origins),
+    http,
+    discover: discover || undefined,
+    backplane,
+    maxConnections,
+    compression,
+    heartbeat,
+    resume,
+  };
+}
+
+function resumeSettings(given: object | boolean = true): ServerSettings['resume'] {
+  if (given === false) return undefined;
+  const defaults = {
+    window: 60_000,
+    maxBytes: 4 * MIB,
+    maxTotalBytes: 256 * MIB,
+    identity: undefined,
+    merge: undefined,
+  };
+  return withPositiveDefaults('resume', defaults, given === true ? {} : given);
+}
+
+function httpSettings(given: HttpOptions | boolean = false): HttpOptions | undefined {
+  if (!given) return undefined;
+  return withDefaults<HttpOptions>('http', { status: undefined }, given === true ? {} : given);
+}
+
+/** With `login`, the result of `authenticate` is only passed on to that, and may be of any type. */
+export type WithLogin<Options, Request> = Omit<Options, 'authenticate'> & {
+  login: unknown;
+  authenticate: (request: Request) => unknown;
+};
+
+/**
+ * What the server core needs from the runtime that hosts it. `Request` is that runtime's HTTP
+ * request, which the core only passes on to `authenticate` and `origins`.
+ */
+export interface ServerRuntime<Request> {
+  header(request: Request, name: 'origin' | 'host' | 'authorization'): string | undefined;
+  /** The port of ours that the request came to, if it came over the loopback interface. */
+  loopbackPort(request: Request): number | undefined;
+  /** Calls `listener` if the client hangs up before it is answered, until cancelled. */
+  onClientGone(request: Request, listener: () => void): Cancel;
+  /** Compares two values by their contents. */
+  readonly isDeepEqual: (a: unknown, b: unknown) => boolean;
+}

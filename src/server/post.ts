@@ -1,0 +1,185 @@
+import { answerFrame, InboundDispatcher } from '../dispatch/dispatcher.js';
+import type { DispatchHooks } from '../dispatch/extension.js';
+import type { CallScheduler } from '../dispatch/scheduler.js';
+import { peerFor } from '../peer/base-peer.js';
+import { PeerCore } from '../peer/core.js';
+import { ConnectionClosedError } from '../peer/errors.js';
+import type { Report } from '../peer/events.js';
+import { Peer } from '../peer/peer.js';
+import { parseFrame } from '../protocol/codec/decoder.js';
+import { limitViolation } from '../protocol/limits.js';
+import type { ErrorObject, ResponseMessage } from '../protocol/messages.js';
+import { CLOSE_ABNORMAL, CLOSE_NORMAL } from '../transport/close-codes.js';
+import type { Transport } from '../transport/transport.js';
+import { Deferred, ignore } from '../util/async.js';
+import { decodeText } from '../util/bytes.js';
+import { assert } from '../util/checks.js';
+import type { AuthOutcome, AuthResult, HttpRejection } from './authenticator.js';
+import type { ServerSettings } from './options.js';
+import type { PostBudget } from './post-budget.js';
+
+export interface HttpReply {
+  readonly status: number;
+  /** Absent for 204. */
+  readonly body?: { readonly type: string; readonly text: string };
+}
+
+/** The transport of a POST's peer. It is closed from the start, so calls on that peer reject. */
+const CLOSED_TRANSPORT: Transport = {
+  writable: false,
+  buffered: 0,
+  attach: (listener) =>
+    listener.onClose({ code: CLOSE_NORMAL, reason: 'A caller over HTTP cannot be called back' }),
+  send: ignore,
+  flush: ignore,
+  fail: ignore,
+  close: () => Promise.resolve(),
+};
+
+export function rejectionReply({ status, reason }: HttpRejection): HttpReply {
+  return { status, body: { type: 'text/plain', text: reason } };
+}
+
+/** One POST: a body in, a status and a text out, through the same dispatcher as a socket's frames. */
+export class HttpExchange {
+  readonly #settings: ServerSettings;
+  readonly #report: Report;
+  /** Not that of the peer, which is closed and so runs no handlers. */
+  readonly #dispatcher: InboundDispatcher;
+  readonly #budget: PostBudget;
+  readonly #finished = new Deferred();
+  /** Why a notification was refused, if one was. */
+  #overload?: string;
+
+  /** @param hangUp Drops the HTTP connection, unless its response has already gone. */
+  constructor(
+    settings: ServerSettings,
+    { data }: AuthResult,
+    scheduler: CallScheduler,
+    budget: PostBudget,
+    report: Report,
+    readonly hangUp: () => void,
+  ) {
+    const core = new PeerCore(CLOSED_TRANSPORT, settings, data, { report });
+    const peer = peerFor<Peer>(Peer, core);
+    core.start(peer);
+    const hooks: DispatchHooks = {
+      peer,
+      onError: core.onError,
+      onViolation: ignore,
+      onOverload: ({ message }) => (this.#overload = message),
+    };
+    this.#settings = settings;
+    this.#report = report;
+    this.#dispatcher = new InboundDispatcher(settings, core.registry, hooks, scheduler);
+    this.#budget = budget;
+  }
+
+  /** Resolves after `end`, once the handlers have finished. A notification's may outlast the POST. */
+  get finished(): Promise<void> {
+    return this.#finished.promise;
+  }
+
+  /** `body` is `undefined` if it was over `limits.maxMessageBytes`. */
+  async answer(body: Uint8Array | undefined): Promise<HttpReply> {
+    const text = body
+      ? await this.#dispatch(body)
+      : this.#dispatcher.reject(limitViolation('maxMessageBytes', this.#settings.limits));
+    if (text) {
+      const status = this.#overload ? 429 : this.#statusOf(text);
+      return { status, body: { type: 'application/json', text } };
+    }
+    return this.#overload
+      ? rejectionReply({ status: 429, reason: this.#overload })
+      : { status: 204 };
+  }
+
+  /** Call it when the HTTP exchange is over. If the response was not `delivered`, handlers abort. */
+  end(delivered: boolean): void {
+    if (!delivered) this.abortHandlers();
+    const { runner } = this.#dispatcher;
+    void runner.idle().then(this.#finished.resolve);
+    // A handler that ignores its signal still holds its params, so its share is kept until then.
+    runner.whenAllReturned(() => this.#budget.release(this));
+  }
+
+  /** Answers requests that have not started with `refusal`. */
+  stopAccepting(refusal: ErrorObject): void {
+    this.#dispatcher.refusal = refusal;
+  }
+
+  abortHandlers(): void {
+    const closeInfo = { code: CLOSE_ABNORMAL, reason: 'The HTTP connection has ended' };
+    this.#dispatcher.runner.end(new ConnectionClosedError(closeInfo));
+  }
+
+  #dispatch(body: Uint8Array): Promise<string | undefined> {
+    const { scheduler, runner } = this.#dispatcher;
+    return new Promise((resolve) => {
+      if (runner.ended) return resolve(undefined);
+      this.#budget.run(this, body.length, () => {
+        const before = scheduler.heldBytes;
+        resolve(answerFrame(this.#dispatcher, decodeText(body)));
+        return scheduler.heldBytes - before;
+      });
+    });
+  }
+
+  /** Asks the `http.status` option, which takes the parsed response. */
+  #statusOf(text: string): number {
+    const { http, codec, limits } = this.#settings;
+    if (!http?.status) return 200;
+    try {
+      const unlimited = { ...limits, maxBatch: Infinity, maxDepth: Infinity };
+      const lines = parseFrame(text, codec, unlimited).map(({ value }) => value);
+      const response = lines.length > 1 ? lines.flat() : lines[0];
+      const status = http.status(response as ResponseMessage) ?? 200;
+      assert(
+        Number.isInteger(status) && status >= 200 && status < 600,
+        'http.status must give a status',
+      );
+      return status;
+    } catch (error) {
+      this.#report(error);
+      return 200;
+    }
+  }
+}
+
+// The headers of a POST and of its response, which are the same on every runtime.
+
+export const NOT_JSON: HttpRejection = { status: 415, reason: 'The body must be application/json' };
+
+export const BODY_WAS_READ = 'authenticate and origins must not read the body of a POST';
+
+export const USE_WEBSOCKET = 'This is a JSON-RPC server. Connect to it with a WebSocket.\n';
+
+export function isJson(contentType: string | null | undefined): boolean {
+  return /^application\/json\s*(;|$)/i.test(contentType ?? '');
+}
+
+/** The headers that follow from a POST's admission. A page may read the answer if its origin passed. */
+export function admissionHeaders(
+  { login }: ServerSettings,
+  origin: string | undefined,
+  outcome: AuthOutcome,
+): Record<string, string> {
+  const rejection = 'status' in outcome ? outcome : undefined;
+  const isReadable = origin !== undefined && (!rejection || rejection.originAllowed);
+  return {
+    ...(login && rejection?.status === 401 && { 'www-authenticate': 'Bearer' }),
+    ...(isReadable && {
+      'access-control-allow-origin': origin,
+      'access-control-allow-credentials': 'true',
+      vary: 'origin',
+    }),
+  };
+}
+
+/** @param requested The preflight's `Access-Control-Request-Headers`. */
+export function preflightHeaders(requested: string | null | undefined): Record<string, string> {
+  return {
+    'access-control-allow-methods': 'POST',
+    'access-control-allow-headers': requested ?? '',
+  };
+}

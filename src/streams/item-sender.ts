@@ -1,0 +1,150 @@
+import type { ExtensionHost } from '../peer/extension.js';
+import { type Cancel, ignore } from '../util/async.js';
+import { type Frame, MIB } from '../util/bytes.js';
+import { nextTurn, TURN_TIME } from '../util/timers.js';
+
+/** Items wait while this many bytes are unsent. That is enough to keep a socket busy. */
+const HIGH_WATER_MARK = 0x40000;
+
+/** Sends the items of all a peer's streams, in turn, as fast as the connection takes them. */
+export class ItemSender {
+  readonly #host: ExtensionHost;
+  readonly #window: CongestionWindow;
+  readonly #highWaterMark: number;
+  /** For each stream that has an item and credit for it, the function that sends that item. */
+  readonly #waiting = new Set<() => void>();
+  #isDraining = false;
+
+  constructor(host: ExtensionHost) {
+    this.#host = host;
+    this.#window = new CongestionWindow(host, () => this.#sendWaiting());
+    this.#highWaterMark = Math.min(HIGH_WATER_MARK, host.settings.limits.maxBufferedBytes / 2);
+  }
+
+  /** Whether `send` may be called now. */
+  get isReady(): boolean {
+    return this.#waiting.size === 0 && this.#hasRoom();
+  }
+
+  send(data: Frame, bytes: number): void {
+    this.#host.sendQueue.send(data, 'thisConnection');
+    this.#window.onSent(bytes);
+  }
+
+  /** Calls `onTurn` when it may call `send` once, unless cancelled first. */
+  enqueue(onTurn: () => void): Cancel {
+    this.#waiting.add(onTurn);
+    this.#sendWaiting();
+    return () => this.#waiting.delete(onTurn);
+  }
+
+  #hasRoom(): boolean {
+    const { sendQueue } = this.#host;
+    return !this.#window.isFull && sendQueue.isBelow(this.#highWaterMark, 'thisConnection');
+  }
+
+  #sendWaiting(): void {
+    for (const onTurn of this.#waiting) {
+      if (!this.#hasRoom()) return this.#waitForDrain();
+      this.#waiting.delete(onTurn);
+      onTurn();
+    }
+  }
+
+  #waitForDrain(): void {
+    // A full window calls `#sendWaiting` itself when it has room.
+    if (this.#isDraining || this.#window.isFull) return;
+    this.#isDraining = true;
+    // This rejects only when the peer closes, which stops every stream.
+    this.#host.sendQueue.drain(this.#highWaterMark, 'thisConnection').then(() => {
+      this.#isDraining = false;
+      this.#sendWaiting();
+    }, ignore);
+  }
+}
+
+/** The window starts at two seconds' worth for a slow mobile link, and never falls below half. */
+const INITIAL_BYTES = 0x20000;
+const MIN_BYTES = 0x10000;
+/** Enough for 1 Gbit/s with a round trip of 130 ms. */
+const MAX_BYTES = 16 * MIB;
+/** It grows while our data delays a round trip by less than this, in ms, and shrinks past the next. */
+const GROW_BELOW = 250;
+const SHRINK_ABOVE = 1000;
+
+/**
+ * Limits how much of a peer's stream data is on its way at once. The kernel and the network would
+ * take megabytes, and on a slow link a reply to any other call would wait for all of it. Delivery
+ * is timed with round trips, and the window follows the delay that the data adds to them.
+ */
+export class CongestionWindow {
+  readonly #host: ExtensionHost;
+  readonly #onRoom: () => void;
+  #size = INITIAL_BYTES;
+  /** Sent and not known to have arrived, and the part of that which no round trip covers yet. */
+  #inFlight = 0;
+  #uncovered = 0;
+  #shortestTrip = Infinity;
+
+  constructor(host: ExtensionHost, onRoom: () => void) {
+    this.#host = host;
+    this.#onRoom = onRoom;
+  }
+
+  get isFull(): boolean {
+    return this.#inFlight >= this.#size;
+  }
+
+  onSent(bytes: number): void {
+    this.#inFlight += bytes;
+    this.#uncovered += bytes;
+    // Four round trips to a window, so that it empties steadily and not all at once.
+    if (this.#uncovered >= this.#size / 4) this.#startRoundTrip();
+  }
+
+  #startRoundTrip(): void {
+    const bytes = this.#uncovered;
+    const startedAt = performance.now();
+    this.#uncovered = 0;
+    const started = this.#host.roundTrip(() => {
+      this.#adapt(bytes, performance.now() - startedAt);
+      this.#inFlight -= bytes;
+      // After the window has shrunk, what is uncovered might fill it by itself.
+      if (this.#uncovered >= this.#size / 4) this.#startRoundTrip();
+      this.#onRoom();
+    });
+    if (!started) this.#inFlight -= bytes;
+  }
+
+  #adapt(bytes: number, tripTime: number): void {
+    this.#shortestTrip = Math.min(this.#shortestTrip, tripTime);
+    const delay = tripTime - this.#shortestTrip;
+    // A trickle has short round trips on any link, so only a window that is in use may grow.
+    const isInUse = this.#inFlight >= this.#size / 2;
+    if (delay > SHRINK_ABOVE) this.#size = Math.max(MIN_BYTES, this.#size - bytes / 2);
+    else if (delay < GROW_BELOW && isInUse) this.#size = Math.min(MAX_BYTES, this.#size + bytes);
+  }
+}
+
+/** A turn also ends after this many items, since under fake timers the clock stands still. */
+const TURN_ITEMS = 1024;
+
+/** Makes streams pause now and then. A generator that never awaits would otherwise block all I/O. */
+export class EventLoopYielder {
+  #itemsLeft = TURN_ITEMS;
+  #sliceEnd = 0;
+  /** Resolves at the next turn of the event loop. Exists from a turn's first item on. */
+  #turnEnd?: Promise<void> | undefined;
+
+  /** Counts an item, and returns a promise if it is time to pause. A peer's streams all share it. */
+  step(): Promise<void> | undefined {
+    if (this.#turnEnd) {
+      const isOver = --this.#itemsLeft <= 0 || performance.now() >= this.#sliceEnd;
+      return isOver ? this.#turnEnd : undefined;
+    }
+    this.#itemsLeft = TURN_ITEMS;
+    this.#sliceEnd = performance.now() + TURN_TIME;
+    this.#turnEnd = new Promise((resolve) => nextTurn(() => resolve((this.#turnEnd = undefined))));
+    return undefined;
+  }
+}

@@ -1,0 +1,208 @@
+// `rpc.types` comes from the other end, so nothing in it is trusted. The work is linear in its length.
+
+import { plainNumber } from '../protocol/codec/decoder.js';
+import type { Attachment } from '../protocol/codec/encoder.js';
+import { ProtocolError, type Violation } from '../protocol/errors.js';
+import { STREAM } from '../protocol/messages.js';
+import { excerpt } from '../protocol/remote-errors.js';
+import { toBytes } from '../util/bytes.js';
+import type { JsonObject } from '../util/objects.js';
+import { fromBase64 } from './bytes.js';
+import { type Kind, MAX_BIGINT_DIGITS, TYPES } from './natural-form.js';
+
+/** What `Date.prototype.toJSON` writes, with any precision and any offset. */
+const ISO_DATE = /^([+-]\d\d)?\d{4}-\d\d-\d\dT\d\d:\d\d:\d\d(\.\d{1,9})?(Z|[+-]\d\d:\d\d)$/;
+
+const MAX_COPIED_BYTES = 0x10000;
+
+/** As `ValueFormat.revive`. */
+export function revive(message: JsonObject, isCall: boolean, attachment?: Attachment): Violation {
+  const entries = message[TYPES];
+  if (entries === undefined) return undefined;
+  delete message[TYPES];
+  if (!Array.isArray(entries)) return new ProtocolError('values', `"${TYPES}" must be an array`);
+  const reader = new NaturalFormReader(attachment);
+  for (const entry of entries as unknown[]) {
+    const problem = Array.isArray(entry)
+      ? reviveEntry(message, isCall, entry, reader)
+      : 'is not [kind, ...path]';
+    if (problem) return new ProtocolError('values', `"${TYPES}": ${excerpt(entry)} ${problem}`);
+  }
+  return undefined;
+}
+
+/** Returns what is wrong with the entry, if anything. */
+function reviveEntry(
+  message: JsonObject,
+  isCall: boolean,
+  [kind, ...steps]: unknown[],
+  reader: NaturalFormReader,
+): string | undefined {
+  const path = steps.map(plainNumber) as string[];
+  if (!isPayload(message, isCall, path)) return 'is not within params, a result or error data';
+  if (path.includes('__proto__')) return 'has "__proto__" in its path';
+  let parent = message;
+  let form: unknown = message;
+  for (const step of path) {
+    if (!hasChild(form, step)) return 'leads to no value';
+    parent = form as JsonObject;
+    form = parent[step];
+  }
+  const value = reader.read(kind as Kind, form);
+  if (value instanceof Problem) return value.text;
+  parent[path[path.length - 1]!] = value;
+  return undefined;
+}
+
+/** The envelope must stay as it is, and so must params as a whole, which are an array or object. */
+function isPayload({ method }: JsonObject, isCall: boolean, path: unknown[]): boolean {
+  if (!isCall) return path[0] === 'result' || (path[0] === 'error' && path[1] === 'data');
+  if (method === STREAM) return path[0] === 'params' && path[1] === 1 && path.length > 2;
+  return path[0] === 'params' && path.length > 1;
+}
+
+/** Only the own members of parsed JSON count: not an array's `length`, nor a value's already made. */
+function hasChild(parent: unknown, key: unknown): boolean {
+  const isKey = Array.isArray(parent)
+    ? typeof key === 'number'
+    : typeof key === 'string' && {}.toString.call(parent) === '[object Object]';
+  return isKey && {}.hasOwnProperty.call(parent, key as string);
+}
+
+class Problem {
+  constructor(readonly text: string = 'does not match the value there') {}
+}
+
+/** Makes the values of one message from their natural forms. */
+class NaturalFormReader {
+  readonly #attachment: Attachment | undefined;
+  readonly #collections = new CollectionBuilder();
+
+  constructor(attachment: Attachment | undefined) {
+    this.#attachment = attachment;
+  }
+
+  /** Returns the value, or a `Problem`. */
+  read(kind: Kind, form: unknown): unknown {
+    switch (kind) {
+      case 'undefined':
+        return form === null ? undefined : new Problem();
+      case 'NaN':
+      case 'Infinity':
+      case '-Infinity':
+        return form === null ? Number(kind) : new Problem();
+      case '-0':
+        return plainNumber(form) === 0 ? -0 : new Problem();
+      case 'Date':
+        return readDate(form);
+      case 'bigint':
+        return readBigInt(form);
+      case 'Map':
+      case 'Set':
+        return this.#readCollection(kind, form);
+      case 'Uint8Array':
+      case 'ArrayBuffer': {
+        const bytes = this.#readBytes(form, kind === 'Uint8Array');
+        return kind === 'Uint8Array' || bytes instanceof Problem ? bytes : bytes.buffer;
+      }
+      default:
+        return new Problem('has an unknown kind');
+    }
+  }
+
+  #readCollection(kind: 'Map' | 'Set', form: unknown): unknown {
+    if (!Array.isArray(form) || (kind === 'Map' && !form.every(isPair))) return new Problem();
+    const collection =
+      kind === 'Map'
+        ? this.#collections.toMap(form as [unknown, unknown][])
+        : this.#collections.toSet(form);
+    return collection ?? new Problem('has too many keys with the same hash');
+  }
+
+  #readBytes(form: unknown, mayBeView: boolean): Uint8Array | Problem {
+    if (typeof form === 'string') return fromBase64(form) ?? new Problem('is not base64');
+    const attachment = this.#attachment;
+    const [offset, length] = isPair(form) ? form.map(plainNumber) : [];
+    if (!attachment || !isSize(offset) || !isSize(length)) return new Problem();
+    if (offset + length > attachment.bytes.length) return new Problem("is past the frame's end");
+    // Otherwise a small frame could ask for any number of copies of the same bytes.
+    attachment.unclaimed -= length;
+    if (attachment.unclaimed < 0) return new Problem('takes bytes that another value has');
+    const bytes = attachment.bytes.subarray(offset, offset + length);
+    // A copy has a buffer of its own, as code for browsers often assumes. Code for Node cannot, so
+    // most of a large frame from `ws`, which gives a Buffer, is spared the copy.
+    const isLarge = length > MAX_COPIED_BYTES && length > bytes.buffer.byteLength / 2;
+    return mayBeView && isLarge && 'readUInt8' in bytes ? toBytes(bytes) : new Uint8Array(bytes);
+  }
+}
+
+function readDate(form: unknown): Date | Problem {
+  if (form === null) return new Date(NaN);
+  const time = typeof form === 'string' && ISO_DATE.test(form) ? Date.parse(form) : NaN;
+  return Number.isNaN(time) ? new Problem() : new Date(time);
+}
+
+function readBigInt(form: unknown): bigint | Problem {
+  if (typeof form !== 'string' || !/^-?\d+$/.test(form)) return new Problem();
+  if (form.replace('-', '').length <= MAX_BIGINT_DIGITS) return BigInt(form);
+  return new Problem(`has over ${MAX_BIGINT_DIGITS} digits`);
+}
+
+function isPair(value: unknown): value is [unknown, unknown] {
+  return Array.isArray(value) && value.length === 2;
+}
+
+function isSize(value: unknown): value is number {
+  return Number.isInteger(value) && (value as number) >= 0;
+}
+
+/** How many numeric keys are added between two looks at the clock. */
+const KEYS_PER_CHECK = 1024;
+/** What that many may take, in ms. It is some twenty times what they do take. */
+const NORMAL_TIME = 1;
+/** The most that one interval counts for, so that a pause of the process refuses no message. */
+const MAX_COUNTED_TIME = 25;
+/** How much time above the normal one message may take, in ms. */
+const MAX_EXCESS_TIME = 250;
+
+/**
+ * Builds the Maps and Sets of one message. Engines hash numbers and bigints with no secret, so a
+ * sender can choose keys that all collide, and a megabyte of those would take many seconds.
+ */
+export class CollectionBuilder {
+  #numericKeys = 0;
+  #time = 0;
+  #excessTime = 0;
+
+  /** Gives `undefined` if the keys collide. */
+  toSet(items: unknown[]): Set<unknown> | undefined {
+    const set = new Set();
+    const add = (item: unknown): unknown => set.add(item);
+    return this.#addAll(items, add, (item) => item) ? set : undefined;
+  }
+
+  /** Gives `undefined` if the keys collide. */
+  toMap(entries: [unknown, unknown][]): Map<unknown, unknown> | undefined {
+    const map = new Map();
+    const add = ([key, value]: [unknown, unknown]): unknown => map.set(key, value);
+    return this.#addAll(entries, add, ([key]) => key) ? map : undefined;
+  }
+
+  #addAll<T>(list: T[], add: (entry: T) => unknown, keyOf: (entry: T) => unknown): boolean {
+    let since = performance.now();
+    for (const entry of list) {
+      add(entry);
+      const type = typeof keyOf(entry);
+      if ((type !== 'number' && type !== 'bigint') || ++this.#numericKeys % KEYS_PER_CHECK)
+        continue;
+      const now = performance.now();
+      const excess = this.#time + now - since - NORMAL_TIME;
+      this.#excessTime += Math.max(0, Math.min(excess, MAX_COUNTED_TIME));
+      if (this.#excessTime > MAX_EXCESS_TIME) return false;
+      this.#time = 0;
+      since = now;
+    }
+    this.#time += performance.now() - since;
+    return true;
+  }
+}

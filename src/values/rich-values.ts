@@ -1,0 +1,121 @@
+import {
+  cannotSerialise,
+  Encoder,
+  type ValueFormat,
+  type Values,
+} from '../protocol/codec/encoder.js';
+import {
+  type ErrorObject,
+  type OutboundMessage,
+  STREAM,
+  toErrorObject,
+} from '../protocol/messages.js';
+import type { Frame } from '../util/bytes.js';
+import { quote } from '../util/errors.js';
+import { microtask } from '../util/timers.js';
+import { joinFrame, RANGE_PREFIX, splitFrame, toBase64, toTextFrame } from './bytes.js';
+import { NaturalFormWriter, type Path, type TypeEntry, TYPES } from './natural-form.js';
+import { revive } from './revive.js';
+
+/**
+ * Writes messages with `rpc.types`. One that holds bytes becomes a binary frame, whether or not its
+ * receiver takes those: it may be queued, replayed or broadcast, so that is not known yet. Whoever
+ * finds that it needs text asks `toText`.
+ */
+export class RichEncoder extends Encoder {
+  /** Kept for one tick, in which a broadcast may ask for the same text once for each peer. */
+  #lastConverted?: { frame: Uint8Array; text: string } | undefined;
+
+  override call(message: OutboundMessage): Frame {
+    const { method, params } = message;
+    if (!params) return super.call(message);
+    const draft = new Draft(['params']);
+    let form: object;
+    try {
+      form = draft.writer.write(params) as object;
+    } catch (cause) {
+      const name = method === STREAM ? (params as [string])[0] : method;
+      throw cannotSerialise(`The params of ${quote(name)}`, cause);
+    }
+    return draft.finish(super.call(form === params ? message : { ...message, params: form }));
+  }
+
+  override result(id: string, result: unknown): Frame {
+    const draft = new Draft(['result']);
+    return draft.finish(super.result(id, draft.writer.write(result)));
+  }
+
+  override item(id: string, item: unknown, cursor?: string): Frame {
+    const draft = new Draft(['params', 1]);
+    return draft.finish(super.item(id, draft.writer.write(item), cursor));
+  }
+
+  override error(id: string, error: ErrorObject): string {
+    if (error.data === undefined) return super.error(id, error);
+    const writer = new NaturalFormWriter(['error', 'data'], toBase64);
+    const data = writer.write(error.data);
+    return addTypes(super.error(id, { ...toErrorObject(error), data }), writer.types);
+  }
+
+  override toText(frame: Frame): string {
+    if (typeof frame === 'string') return frame;
+    if (this.#lastConverted?.frame !== frame) {
+      this.#lastConverted = { frame, text: toTextFrame(frame) };
+      microtask(() => (this.#lastConverted = undefined));
+    }
+    return this.#lastConverted.text;
+  }
+}
+
+/** One message while it is written. It sets the bytes aside, and leaves their range in the JSON. */
+class Draft {
+  readonly writer: NaturalFormWriter;
+  #parts?: Uint8Array[];
+  #length = 0;
+  /** A codec cannot be made to write `RANGE_PREFIX`, so it gets a string that starts with this. */
+  #marker = '';
+
+  constructor(path: Path) {
+    this.writer = new NaturalFormWriter(path, (bytes) => this.#setAside(bytes));
+  }
+
+  /** Takes the text of the message in its natural forms. */
+  finish(natural: Frame): Frame {
+    const text = addTypes(natural as string, this.writer.types);
+    if (!this.#parts) return text;
+    const [head, ...rest] = text.split(`"${this.#marker}`);
+    const ranges = rest.map((piece) => RANGE_PREFIX + piece.replace('"', ''));
+    return joinFrame(head + ranges.join(''), this.#parts);
+  }
+
+  #setAside(bytes: Uint8Array): string {
+    this.#marker ||= `bytes${Math.random()}`;
+    const range = `[${this.#length},${bytes.length}]`;
+    (this.#parts ??= []).push(bytes);
+    this.#length += bytes.length;
+    return this.#marker + range;
+  }
+}
+
+function addTypes(text: string, types: TypeEntry[]): string {
+  return types.length === 0 ? text : `${text.slice(0, -1)},"${TYPES}":${JSON.stringify(types)}}`;
+}
+
+const format: ValueFormat = {
+  name: 'richValues',
+  createEncoder: (version, codec) => new RichEncoder(version, codec),
+  split: splitFrame,
+  revive,
+  encodeResult(value, encoder) {
+    const writer = new NaturalFormWriter(['result'], toBase64);
+    return [encoder.value(writer.write(value)), writer.types];
+  },
+};
+
+/**
+ * Give it as the `values` option of both ends. Then `Date`, `bigint`, `Map`, `Set`, `undefined`,
+ * `NaN`, the infinities, `Uint8Array` and `ArrayBuffer` arrive as they left.
+ *
+ * @example const peer = connect<ServerApi>(url, { values: richValues });
+ */
+export const richValues: Values = format;
