@@ -30,7 +30,7 @@ const layers = [
 const nodeOnly = ['cli', 'stdio', 'redis', 'server/node'];
 
 /** The files of the core's folders that put the features into a `Peer` and into `connect`. */
-const wiring = ['peer/peer.ts', 'peer/features.ts', 'client/connect.ts'];
+const wiring = ['peer/peer.ts', 'client/connect.ts'];
 
 /** Matches a relative import of folder `target` from a file in `layer`. */
 function pathPattern(layer, target) {

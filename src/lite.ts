@@ -4,14 +4,15 @@ import {
   createClient,
 } from './client/client.js';
 import type { CallContext } from './dispatch/call.js';
+import type { Features } from './dispatch/dispatcher.js';
 import type { ProtocolOptions } from './dispatch/options.js';
 import { BasePeer } from './peer/base-peer.js';
 import type { RequestOptions } from './peer/call-options.js';
 import type { Methods, Untyped } from './peer/contract.js';
-import type { Extension } from './peer/extension.js';
 import type { PeerOptions as FullPeerOptions } from './peer/options.js';
 import type { RequestBuilder } from './protocol/builders.js';
 import { ProtocolError } from './protocol/errors.js';
+import { defaultValidator } from './protocol/validate.js';
 import type { Socket } from './transport/socket.js';
 import type { JsonObject } from './util/objects.js';
 
@@ -38,19 +39,18 @@ function notInLite(what: string): TypeError {
 }
 
 /** Throws for an option that only the full peer has. Ignoring one would weaken a guarantee. */
-export function assertLiteOptions(options: object): void {
+function assertLiteOptions(options: object): void {
   for (const name of ['resume', 'credentials', 'validation']) {
     if ((options as JsonObject)[name]) throw notInLite(`The ${name} option`);
   }
 }
 
-/** In place of the extensions, it tells a server that sends a batch why that is refused. */
-export const LITE_EXTENSIONS: readonly Extension[] = [
-  {
-    dispatchBatch: (dispatch, _, reply) =>
-      reply(dispatch.reject(new ProtocolError('maxBatch', notInLite('A batch').message))),
-  },
-];
+/** It has no validation switches, and tells a server that sends a batch why that is refused. */
+const LITE_FEATURES: Features = {
+  createValidator: defaultValidator,
+  receiveBatch: (dispatcher, _, reply) =>
+    reply(dispatcher.reject(new ProtocolError('maxBatch', notInLite('A batch').message))),
+};
 
 /**
  * The `Peer` of `wirepeer`, without streams, subscriptions, batches or the validation switches.
@@ -65,7 +65,7 @@ export class Peer<
   /** Adopts a standard or `ws` WebSocket, open or still connecting. */
   constructor(socket: Socket, options: PeerOptions<Remote, Data, Local> = {}) {
     assertLiteOptions(options);
-    super(socket, options, LITE_EXTENSIONS);
+    super(socket, options, LITE_FEATURES);
   }
 
   /** @internal */
@@ -112,5 +112,5 @@ export function connect<Remote = Untyped, Data = unknown, Local = Untyped>(
   options: ConnectOptions<Remote, Data, Local> = {},
 ): Peer<Remote, Data, Local> {
   assertLiteOptions(options);
-  return createClient<Peer<Remote, Data, Local>>(Peer, LITE_EXTENSIONS, url, options);
+  return createClient<Peer<Remote, Data, Local>>(Peer, LITE_FEATURES, url, options);
 }

@@ -1,6 +1,7 @@
 import { once } from 'node:events';
 import { createServer } from 'node:net';
 import { afterAll, describe, expect, test, vi } from 'vitest';
+import type { Peer } from 'wirepeer';
 import { liveResources, pendingCalls } from './support/leaks.js';
 import { failure, scripted } from './support/peers.js';
 import { findProgram } from './support/programs.js';
@@ -12,6 +13,19 @@ test('the harness sees a pending call, and its timer', async () => {
   expect(await liveResources(0)).toEqual([expect.stringMatching(/^timer .*timeouts/)]);
   await peer.close();
   await call;
+});
+
+test.each<[string, (peer: Peer) => Promise<unknown>]>([
+  ['a call with no timeout', (peer) => peer.request('a', [], { timeout: Infinity })],
+  ['a batch', (peer) => peer.batch().request('a').send()],
+  ['a stream', (peer) => peer.stream('a').next()],
+  ['a subscription', (peer) => peer.subscribe('a', [], { unsubscribe: 'b' }).next()],
+])('the harness sees %s that is pending', async (_, start) => {
+  const { peer } = scripted();
+  const outcome = failure(start(peer));
+  expect(await pendingCalls(0)).toEqual(['1 pending call(s)']);
+  await peer.close();
+  await outcome;
 });
 
 test('the harness sees an unreferenced timer and a socket', async () => {

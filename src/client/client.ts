@@ -1,8 +1,6 @@
-import { peerFor } from '../peer/base-peer.js';
-import { DEFAULT_PING, sendPing } from '../peer/calls.js';
+import type { Features } from '../dispatch/dispatcher.js';
 import type { Untyped } from '../peer/contract.js';
-import { PeerCore } from '../peer/core.js';
-import { type Extension, findHook, type StatefulExtension } from '../peer/extension.js';
+import { bindHandle, blankPeer } from '../peer/core.js';
 import {
   type AnyPeerOptions,
   peerOptionNames,
@@ -10,8 +8,8 @@ import {
   peerSettings,
 } from '../peer/options.js';
 import type { Peer } from '../peer/peer.js';
+import { defaultPing } from '../peer/session.js';
 import type { Encoder } from '../protocol/codec/encoder.js';
-import { DEFAULT_LIMITS } from '../protocol/limits.js';
 import { createRequest, type OutboundMessage, type Params, PING } from '../protocol/messages.js';
 import {
   type HeartbeatOptions,
@@ -19,7 +17,6 @@ import {
   type HeartbeatSchedule,
 } from '../transport/heartbeat.js';
 import type { Awaitable } from '../util/async.js';
-import { MIB } from '../util/bytes.js';
 import {
   assert,
   assertBooleans,
@@ -30,7 +27,7 @@ import {
 import { isObject } from '../util/objects.js';
 import { Backoff, type ReconnectOptions } from './backoff.js';
 import { dialOptionNames, type DialOptions, socketFactory, socketUrl } from './dial.js';
-import { ReconnectingTransport } from './reconnect.js';
+import { type ClientSettings, Reconnector } from './reconnect.js';
 
 export interface ConnectOptions<Remote = Untyped, Data = unknown, Local = Untyped>
   extends PeerOptions<Remote, Data, Local>, DialOptions {
@@ -60,14 +57,15 @@ export type Address = string | URL | (() => Awaitable<string | URL>);
 type ClientOptions<P> = Omit<ConnectOptions, keyof AnyPeerOptions | 'onOpen'> &
   AnyPeerOptions & { onOpen?: (peer: P) => unknown };
 
-/** What `connect` does, in `wirepeer` and in `wirepeer/lite`. */
+/** What `connect` does, in `wirepeer` and in `wirepeer/lite`. Only the first has `handshakes`. */
 export function createClient<P extends object>(
   Class: { prototype: P },
-  extensions: readonly Extension[],
+  features: Features,
   url: Address,
   options: ClientOptions<P>,
+  handshakes?: (encoder: Encoder) => Pick<ClientSettings, 'login' | 'resume'>,
 ): P {
-  const { connectTimeout = 10_000, onOpen, resume = false, credentials } = options;
+  const { connectTimeout = 10_000, onOpen, resume = false } = options;
 
   const names = ['reconnect', 'connectTimeout', 'heartbeat', 'onOpen', 'resume', 'credentials'];
   warnOfUnknownOptions('connect()', options, [
@@ -75,10 +73,8 @@ export function createClient<P extends object>(
     ...dialOptionNames(),
     ...peerOptionNames(),
   ]);
-  const base = peerSettings(options, extensions, { ...DEFAULT_LIMITS, maxMessageBytes: 100 * MIB });
+  const base = peerSettings(options, 'client', features);
   const { schedule: heartbeat, ping } = clientHeartbeat(options.heartbeat, base.encoder);
-  const keepAliveInterval = Math.min(base.keepAliveInterval, heartbeat?.period ?? Infinity);
-  const settings = { ...base, keepAliveInterval, keepsRequests: resume };
   const hasFreshCredentials = [url, options.headers, options.protocols].some(
     (option) => typeof option === 'function',
   );
@@ -86,29 +82,23 @@ export function createClient<P extends object>(
   assertOptionalFunctions({ onOpen });
   assertBooleans({ resume });
 
-  const report = (error: unknown): void => core.onError(error);
-  const createLogin =
-    credentials === undefined ? undefined : findHook(extensions, 'createClientLogin');
-  const transport = new ReconnectingTransport({
-    settings,
+  const settings: ClientSettings = {
+    ...base,
+    keepAliveInterval: Math.min(base.keepAliveInterval, heartbeat?.period ?? Infinity),
+    holdsCalls: resume,
     url: typeof url === 'function' ? url : socketUrl(url),
-    createSocket: socketFactory(options, settings.limits),
+    createSocket: socketFactory(options, base.limits),
     connectTimeout,
     backoff: new Backoff(options.reconnect, hasFreshCredentials),
     heartbeat,
-    createSession: resume ? findHook(extensions, 'createClientSession') : undefined,
-    runOnOpen: onOpen && (() => core.runOnOpen((scope) => onOpen(peerFor(Class, core, scope)))),
-    ping: () => sendPing(core, ping),
-    roundTrip: (done) => sendPing(core, DEFAULT_PING, done),
-    login: createLogin?.(credentials, settings.encoder, report),
-    report,
-  });
-  const core: PeerCore = new PeerCore(transport, settings, options.data);
-  // Resume's state must hear of a server's shutdown, and no call of the user's would make it.
-  const resumeExtension = extensions.find((extension) => extension.createClientSession);
-  if (resume) core.stateOf(resumeExtension as StatefulExtension<object>);
-  const peer = peerFor(Class, core);
-  core.start(peer);
+    ping,
+    onOpen:
+      onOpen && ((scope) => onOpen(bindHandle(blankPeer(Class), { core: client.core, scope }))),
+    ...handshakes?.(base.encoder),
+  };
+  const peer = blankPeer(Class);
+  const client: Reconnector = new Reconnector(peer, settings, options.data);
+  client.dial();
   return peer;
 }
 
@@ -122,11 +112,11 @@ export interface ClientHeartbeatOptions extends HeartbeatOptions {
 }
 
 /** Checks a client's `heartbeat` option. */
-export function clientHeartbeat(
+function clientHeartbeat(
   options: ClientHeartbeatOptions | boolean = true,
   encoder: Encoder,
 ): { schedule: HeartbeatSchedule | undefined; ping: OutboundMessage } {
-  if (!isObject(options)) return { schedule: heartbeatSchedule(options), ping: DEFAULT_PING };
+  if (!isObject(options)) return { schedule: heartbeatSchedule(options), ping: defaultPing() };
   const {
     method = PING,
     params = [],

@@ -1,8 +1,8 @@
-import { clientLoginExtension } from '../login/client.js';
+import { ClientLogin } from '../login/client.js';
 import type { Untyped } from '../peer/contract.js';
-import { PEER_EXTENSIONS } from '../peer/features.js';
-import { Peer } from '../peer/peer.js';
-import { clientResumeExtension } from '../resume/client.js';
+import { allFeatures, Peer } from '../peer/peer.js';
+import { REFUSED } from '../protocol/messages.js';
+import { clientResume, receiveRefused } from '../resume/client.js';
 import type { Awaitable } from '../util/async.js';
 import { type ConnectOptions, createClient } from './client.js';
 
@@ -18,6 +18,17 @@ export function connect<Remote = Untyped, Data = unknown, Local = Untyped>(
   url: string | URL | (() => Awaitable<string | URL>),
   options: ConnectOptions<Remote, Data, Local> = {},
 ): Peer<Remote, Data, Local> {
-  const extensions = [...PEER_EXTENSIONS, clientResumeExtension, clientLoginExtension];
-  return createClient<Peer<Remote, Data, Local>>(Peer, extensions, url, options);
+  const { credentials, resume } = options;
+  const features = allFeatures();
+  const controlMessages = { ...features.controlMessages, [REFUSED]: receiveRefused };
+  return createClient<Peer<Remote, Data, Local>>(
+    Peer,
+    { ...features, controlMessages },
+    url,
+    options,
+    (encoder) => ({
+      login: credentials === undefined ? undefined : new ClientLogin(credentials, encoder),
+      resume: resume ? clientResume : undefined,
+    }),
+  );
 }

@@ -1,5 +1,17 @@
-import type { Extension } from '../peer/extension.js';
-import type { PeerSettings } from '../peer/settings.js';
+// A client dials one socket after another. Each is a `ClientConnection`, which goes through its
+// handshakes and then carries a session. The `Reconnector` decides what follows when one ends.
+
+import { PeerCore, type PeerOwner } from '../peer/core.js';
+import { ConnectionClosedError } from '../peer/errors.js';
+import type { Scope } from '../peer/outbox.js';
+import {
+  type Connection,
+  defaultPing,
+  type PeerSettings,
+  ping,
+  type Session,
+} from '../peer/session.js';
+import type { OutboundMessage } from '../protocol/messages.js';
 import {
   CLOSE_ABNORMAL,
   CLOSE_INTERNAL_ERROR,
@@ -13,10 +25,7 @@ import {
   HeartbeatMonitor,
   type HeartbeatSchedule,
 } from '../transport/heartbeat.js';
-import type { ClientLogin, LogIn } from '../transport/login.js';
-import type { ClientSession } from '../transport/session.js';
-import type { Socket } from '../transport/socket.js';
-import type { SocketTransport, Transport, TransportListener } from '../transport/transport.js';
+import type { Transport } from '../transport/transport.js';
 import { type Awaitable, type Cancel, promiseTry } from '../util/async.js';
 import type { Frame } from '../util/bytes.js';
 import { toError } from '../util/errors.js';
@@ -25,271 +34,316 @@ import type { Backoff, Retry } from './backoff.js';
 import { type SocketFactory, socketUrl } from './dial.js';
 import { DialError } from './upgrade.js';
 
-export interface ReconnectingTransportOptions {
-  readonly settings: PeerSettings;
+/** A handshake on one socket. It sees each frame before the session does. */
+export interface Handshake {
+  /** Returns `true` if the frame was its own. */
+  receive(frame: Frame): boolean;
+  /** The socket is gone. */
+  stop(): void;
+}
+
+/** Starts a handshake, which calls `connection.onLogin` or `connection.onSession` when it is done. */
+export type StartHandshake = (connection: ClientConnection) => Handshake;
+
+/** What the `credentials` option adds to a client. login/client.ts implements it. */
+export interface Login {
+  /** Asks for credentials, and gives the function that uses them. */
+  prepare(): Promise<StartHandshake>;
+  /** Whether the server closed the socket because it refuses our credentials. */
+  isRefusal(closeInfo: CloseInfo): boolean;
+}
+
+/** What the `resume` option adds to a client. resume/client.ts implements it. */
+export interface Resume {
+  /** Whether `session` could go on over another connection. */
+  canResume(session: Session): boolean;
+  /** The URL to dial in order to go on with a session. */
+  flag(url: string): string;
+  readonly start: StartHandshake;
+}
+
+export interface ClientSettings extends PeerSettings {
   readonly url: string | (() => Awaitable<string | URL>);
   readonly createSocket: SocketFactory;
   readonly connectTimeout: number;
   readonly backoff: Backoff;
   readonly heartbeat: HeartbeatSchedule | undefined;
-  /** Absent without resume. */
-  readonly createSession: Extension['createClientSession'];
-  /** Absent without credentials. */
-  readonly login: ClientLogin | undefined;
-  /** Runs on each fresh connection, before that counts as open. */
-  readonly runOnOpen: (() => unknown) | undefined;
-  /** Sends the heartbeat's ping. */
-  readonly ping: () => void;
-  /** Sends `rpc.ping`. `done` runs when that is answered, or no longer can be. */
-  readonly roundTrip: (done: () => void) => void;
-  readonly report: (error: unknown) => void;
+  /** The heartbeat's request. */
+  readonly ping: OutboundMessage;
+  readonly login?: Login | undefined;
+  readonly resume?: Resume | undefined;
+  /** The user's `onOpen`. It makes its calls in `scope`. */
+  readonly onOpen: ((scope: Scope) => unknown) | undefined;
 }
-
-/**
- * waiting → dialling → login (with credentials) → handshake (with resume) → initializing (unless
- * resumed) → open. Any of them may fall back to waiting, or end in closed.
- */
-type Phase = 'waiting' | 'dialling' | 'login' | 'handshake' | 'initializing' | 'open' | 'closed';
 
 /** A page's `window`, which has the `online` event. Elsewhere it has no `addEventListener`. */
 const page = globalThis as Partial<EventTarget>;
 
-/** One logical connection over a series of sockets, of which at most one is alive. */
-export class ReconnectingTransport implements Transport {
-  readonly #options: ReconnectingTransportOptions;
-  readonly #session: ClientSession | undefined;
-  #listener!: TransportListener;
-  #phase: Phase = 'waiting';
-  #socket?: SocketTransport | undefined;
-  /** Counts attempts, so that an async step can tell that its attempt has been given up. */
-  #attempt = 0;
-  /** Each phase has at most one deadline. */
+/** Keeps a peer connected. It makes one attempt at a time, and waits between them. */
+export class Reconnector implements PeerOwner {
+  readonly core: PeerCore;
+  readonly settings: ClientSettings;
+  #connection?: ClientConnection | undefined;
+  #stopWaiting?: Cancel;
+
+  constructor(peer: object, settings: ClientSettings, data: unknown) {
+    this.settings = settings;
+    this.core = new PeerCore(peer, settings, data, this);
+  }
+
+  readonly dial = (): void => {
+    this.#stopWaiting?.();
+    this.#connection = new ClientConnection(this);
+    this.#connection.dial();
+  };
+
+  onPeerClose(_: PeerCore, closeInfo: CloseInfo): Promise<void> | undefined {
+    const connection = this.#connection;
+    this.#connection = undefined;
+    this.#stopWaiting?.();
+    return connection?.close(closeInfo);
+  }
+
+  /** @param isCut Whether the session may go on, as far as the connection can tell. */
+  onConnectionEnd(closeInfo: CloseInfo, isCut: boolean): void {
+    const { core } = this;
+    if (this.#isClosed()) return;
+    this.#connection = undefined;
+    const retry = this.#nextTry(closeInfo);
+    if (!retry || this.#isClosed()) return core.end(closeInfo);
+
+    const stopTimer = startTimer(retry.delay, this.dial);
+    // A browser that comes back online dials at once, without waiting out the back-off.
+    page.addEventListener?.('online', this.dial);
+    this.#stopWaiting = () => {
+      stopTimer();
+      page.removeEventListener?.('online', this.dial);
+    };
+    const { session } = core;
+    if (isCut && this.settings.resume?.canResume(session)) session.suspend(closeInfo);
+    else session.end(closeInfo);
+    if (this.#isClosed()) return;
+    core.events.emit('reconnecting', { ...retry, cause: new ConnectionClosedError(closeInfo) });
+  }
+
+  #nextTry(closeInfo: CloseInfo): Retry | undefined {
+    const { login, backoff } = this.settings;
+    // Without credentials only our own server's 4401 is final, since an application may use that code.
+    const isRefused = login
+      ? login.isRefusal(closeInfo)
+      : closeInfo.code === LOGIN_REQUIRED.code && closeInfo.reason === LOGIN_REQUIRED.reason;
+    try {
+      return isRefused ? undefined : backoff.next(closeInfo);
+    } catch (error) {
+      return void this.core.events.report(error);
+    }
+  }
+
+  /** A method, so that TypeScript does not narrow it: any call into user code may close the peer. */
+  #isClosed(): boolean {
+    return this.core.state === 'closed';
+  }
+}
+
+/**
+ * dialling → login (with credentials) → handshake (with resume) → initializing (unless resumed) →
+ * open. Any of them may be followed by ended.
+ */
+type Phase = 'dialling' | 'login' | 'handshake' | 'initializing' | 'open' | 'ended';
+
+/**
+ * One attempt to connect, and the socket that comes of it. Each async step, and each that follows a
+ * call into user code, first checks `#phase`, since the attempt may have been given up meanwhile.
+ */
+export class ClientConnection implements Connection {
+  readonly core: PeerCore;
+  readonly #owner: Reconnector;
+  readonly #settings: ClientSettings;
+  #phase: Phase = 'dialling';
+  #transport?: Transport;
+  #startLogin?: StartHandshake;
+  #login?: Handshake;
+  #resume?: Handshake;
+  /** Whom the server takes us for, if it has said. */
+  #user?: string | undefined;
   #stopDeadline?: Cancel;
   #stopHeartbeat?: Cancel;
-  #released?: Promise<void> | undefined;
 
-  constructor(options: ReconnectingTransportOptions) {
-    this.#options = options;
-    this.#session = options.createSession?.(options.settings.encoder, {
-      onMessage: (frame) => this.#listener.onMessage(frame),
-      onSessionLost: (closeInfo) => this.#listener.onSessionLost(closeInfo),
-      onHandshake: (resumed) => {
-        if (this.#phase !== 'handshake') return;
-        if (resumed) this.#open(true);
-        else this.#initialize();
-      },
-      onExpired: (closeInfo) => {
-        this.#loseSession(closeInfo);
-        // An attempt that is under way may already have sent the token.
-        this.#socket?.terminate(closeInfo);
-      },
+  constructor(owner: Reconnector) {
+    this.#owner = owner;
+    this.#settings = owner.settings;
+    this.core = owner.core;
+  }
+
+  /** There is one from the end of dialling on. */
+  get transport(): Transport {
+    return this.#transport!;
+  }
+
+  get session(): Session {
+    return this.core.session;
+  }
+
+  dial(): void {
+    const { connectTimeout } = this.#settings;
+    const reason = `No connection within connectTimeout (${connectTimeout} ms)`;
+    this.#stopDeadline = startTimer(connectTimeout, () =>
+      this.#terminate({ code: CLOSE_ABNORMAL, reason }),
+    );
+    this.#createSocket().catch((cause: unknown) => {
+      if (this.#hasEnded()) return;
+      const isFinal = cause instanceof DialError;
+      this.#terminate({ code: CLOSE_ABNORMAL, reason: toError(cause).message, cause, isFinal });
+      if (isFinal) this.core.events.report(cause);
     });
   }
 
-  get writable(): boolean {
-    return !!this.#socket?.writable;
+  close(closeInfo: CloseInfo): Promise<void> | undefined {
+    return this.#transport ? this.#transport.close(closeInfo) : void this.onClose(closeInfo);
   }
 
-  get buffered(): number {
-    return Math.max(this.#socket?.buffered ?? 0, this.#session?.backlog ?? 0);
+  // The events of the socket.
+
+  onOpen(): void {
+    if (!this.#startLogin) return this.#askForSession();
+    this.#phase = 'login';
+    this.#login = this.#startLogin(this);
+    if (this.#hasEnded()) this.#login.stop();
   }
 
-  attach(listener: TransportListener): void {
-    this.#listener = listener;
-    this.#dial();
+  onMessage(frame: Frame): void {
+    if (this.#login?.receive(frame) || this.#resume?.receive(frame) || this.#hasEnded()) return;
+    this.session.receive(frame);
   }
 
-  send(frame: Frame, tag?: object): void {
-    this.#session?.record(frame, tag);
-    this.#socket!.send(frame);
+  onClose(closeInfo: CloseInfo): void {
+    const phase = this.#phase;
+    this.#phase = 'ended';
+    this.#stopDeadline?.();
+    this.#stopHeartbeat?.();
+    this.#login?.stop();
+    this.#resume?.stop();
+    // A socket that failed at its login has not touched the session. `onOpen` does not run after a
+    // resume, so a session in which it did not finish is given up.
+    const isCut = phase === 'login' || (isAbnormalClose(closeInfo) && phase !== 'initializing');
+    this.#owner.onConnectionEnd(closeInfo, isCut);
   }
 
-  flush(): void {
-    this.#socket?.flush();
+  // The events of the handshakes. Either may come a second time, and then counts for nothing.
+
+  onLogin(user?: string): void {
+    if (this.#phase !== 'login') return;
+    this.#user = user;
+    this.#askForSession();
   }
 
-  setPaused(paused: boolean): boolean {
-    // Until the handshake is over its answer has to be read. The peer asks again when it opens.
-    return !this.#isReady || !!this.#socket?.setPaused?.(paused);
+  /** The session has been resumed, or else a fresh one may start. */
+  onSession(resumed: boolean, user?: string): void {
+    const { outbox } = this.core;
+    // The first answer may come after its grace, when the session has already started.
+    if (user && !outbox.user) outbox.setUser(user);
+    if (this.#phase !== 'handshake') return;
+    this.#user ??= user;
+    if (resumed) this.#open(true);
+    else this.#initialize();
   }
+
+  /** For a handshake that ends by a timer of its own, and so must not be cut by `connectTimeout`. */
+  stopDeadline(): void {
+    this.#stopDeadline?.();
+  }
+
+  // What the session asks for.
 
   keepAlive(): void {
-    if (!this.#isReady) return;
     // Without a heartbeat the server may be one that cannot take our ping.
-    if (this.#options.heartbeat) this.#options.ping();
-    else this.#socket?.pong?.();
+    if (this.#settings.heartbeat) this.#ping();
+    else this.transport.controlFrames?.pong();
   }
 
   roundTrip(done: () => void): boolean {
-    this.#options.roundTrip(done);
+    ping(this.session, defaultPing(), done);
     return true;
   }
 
-  fail(closeInfo: CloseInfo): void {
-    if (this.#socket) this.#socket.fail(closeInfo);
-    else this.#loseSession(closeInfo);
-  }
-
-  close(code: number, reason: string): Promise<void> {
-    this.#released ??= this.#socket?.close(code, reason) ?? Promise.resolve();
-    this.#endAttempt('closed');
-    this.#session?.end();
-    return this.#released;
-  }
-
-  /** Whether the socket carries the peer's frames. */
-  get #isReady(): boolean {
-    return this.#phase === 'open' || this.#phase === 'initializing';
-  }
-
-  #enter(phase: Phase, delay = Infinity, onDeadline?: () => void): void {
-    this.#phase = phase;
-    this.#stopDeadline?.();
-    if (onDeadline) this.#stopDeadline = startTimer(delay, onDeadline);
-    // A browser that comes back online dials at once, without waiting out the back-off.
-    page[phase === 'waiting' ? 'addEventListener' : 'removeEventListener']?.('online', this.#dial);
-  }
-
-  #endAttempt(phase: 'waiting' | 'closed', redialDelay?: number): void {
-    this.#attempt++;
-    this.#socket = undefined;
-    this.#stopHeartbeat?.();
-    this.#options.login?.stop();
-    this.#enter(phase, redialDelay, this.#dial);
-  }
-
-  /** Returns a function that tells whether the present attempt is still the current one. */
-  #watchAttempt(): () => boolean {
-    const attempt = this.#attempt;
-    return () => attempt === this.#attempt;
-  }
-
-  readonly #dial = (): void => {
-    const { url, connectTimeout, createSocket, settings, login } = this.#options;
-    const session = this.#session;
-    const isCurrentAttempt = this.#watchAttempt();
-    const reason = `No connection within connectTimeout (${connectTimeout} ms)`;
-    this.#enter('dialling', connectTimeout, () =>
-      this.#terminate({ code: CLOSE_ABNORMAL, reason }),
-    );
-
-    let logIn: LogIn | undefined;
-    const attach = (socket: Socket): void => {
-      this.#socket = createTransport(socket, settings);
-      this.#socket.attach({
-        onOpen: () => this.#onSocketOpen(logIn),
-        onMessage: (frame) => (session ? session.receive(frame) : this.#listener.onMessage(frame)),
-        onClose: (closeInfo) => this.#onSocketClose(closeInfo),
-      });
-    };
-    // With a fixed URL and headers nothing is awaited, so the socket exists when `connect` returns.
-    const dial = async (): Promise<void> => {
-      const address = typeof url === 'string' ? url : socketUrl(await url());
-      // Before dialling, so that a slow `credentials` does not use up the server's time for a login.
-      if (login && isCurrentAttempt()) logIn = await login.prepare();
-      if (!isCurrentAttempt()) return;
-      await createSocket(session?.urlFor(address) ?? address, isCurrentAttempt, attach);
-    };
-    dial().catch((cause: unknown) => {
-      if (!isCurrentAttempt()) return;
-      const isFinal = cause instanceof DialError;
-      this.#terminate({ code: CLOSE_ABNORMAL, reason: toError(cause).message, cause, isFinal });
-      if (isFinal) this.#options.report(cause);
+  /** With a fixed URL and headers nothing is awaited, so the socket exists when `connect` returns. */
+  async #createSocket(): Promise<void> {
+    const { url, login, resume, createSocket } = this.#settings;
+    const isWanted = (): boolean => !this.#hasEnded();
+    let address = typeof url === 'string' ? url : socketUrl(await url());
+    // Before dialling, so that a slow `credentials` does not use up the server's time for a login.
+    if (login && isWanted()) this.#startLogin = await login.prepare();
+    if (!isWanted()) return;
+    if (resume?.canResume(this.session)) address = resume.flag(address);
+    await createSocket(address, isWanted, (socket) => {
+      this.#transport = createTransport(socket, this.#settings);
+      this.session.connect(this);
+      this.#transport.attach(this);
     });
-  };
-
-  #onSocketOpen(logIn: LogIn | undefined): void {
-    const socket = this.#socket!;
-    if (!logIn) return this.#startSession(socket);
-    // The connect timeout keeps running.
-    this.#phase = 'login';
-    logIn(socket, () => this.#startSession(socket));
   }
 
-  #startSession(socket: SocketTransport): void {
-    this.#startHeartbeat(socket);
-    if (!this.#session) return this.#initialize();
-    // With a session to resume, the connect timeout keeps running until the server has answered.
-    if (this.#session.isResumable) this.#phase = 'handshake';
-    else this.#enter('handshake');
-    this.#session.startHandshake(socket);
+  #askForSession(): void {
+    const { resume, heartbeat } = this.#settings;
+    this.#phase = 'handshake';
+    if (heartbeat) this.#startHeartbeat(heartbeat);
+    if (!resume) return this.#initialize();
+    this.#resume = resume.start(this);
+    if (this.#hasEnded()) this.#resume.stop();
   }
 
-  #startHeartbeat(socket: SocketTransport): void {
-    const { heartbeat, ping } = this.#options;
-    if (!heartbeat) return;
+  #startHeartbeat(schedule: HeartbeatSchedule): void {
     const monitor = new HeartbeatMonitor();
-    this.#stopHeartbeat = startInterval(heartbeat.period, () => {
+    this.#stopHeartbeat = startInterval(schedule.period, () => {
       // A ping counts as one of the session's frames, so none may be sent during the handshake.
       if (this.#phase === 'handshake') return;
-      const action = monitor.tick(socket.counters, heartbeat);
-      if (action === 'ping') ping();
-      else if (action === 'dead') socket.terminate(HEARTBEAT_TIMEOUT);
+      const action = monitor.tick(this.transport.counters, schedule);
+      if (action === 'ping') this.#ping();
+      else if (action === 'dead') this.transport.terminate(HEARTBEAT_TIMEOUT);
     });
+  }
+
+  #ping(): void {
+    ping(this.session, { ...this.#settings.ping });
   }
 
   #initialize(): void {
-    const { runOnOpen, report } = this.#options;
-    const isCurrentAttempt = this.#watchAttempt();
-    this.#enter('initializing');
-    this.#listener.onInitialize();
-    if (!isCurrentAttempt()) return;
-    if (!runOnOpen) return this.#open(false);
-    promiseTry(runOnOpen).then(
-      () => isCurrentAttempt() && this.#open(false),
+    const { core, session } = this;
+    const { onOpen } = this.#settings;
+    this.#phase = 'initializing';
+    this.stopDeadline();
+    if (this.#user) core.outbox.setUser(this.#user);
+    session.initialize();
+    if (this.#hasEnded()) return;
+    if (!onOpen) return this.#open(false);
+    // The hook's calls go ahead of the queue, and never reach a later session.
+    const scope = { ...session.tiedScope() };
+    promiseTry(() => core.runInScope(scope, () => onOpen(scope))).then(
+      () => {
+        if (this.#hasEnded()) return;
+        scope.session = undefined;
+        this.#open(false);
+      },
       (cause: unknown) => {
-        if (!isCurrentAttempt()) return;
-        this.fail({ code: CLOSE_INTERNAL_ERROR, reason: 'onOpen failed', cause });
-        report(cause);
+        if (this.#hasEnded()) return;
+        void this.close({ code: CLOSE_INTERNAL_ERROR, reason: 'onOpen failed', cause });
+        core.events.report(cause);
       },
     );
   }
 
   #open(resumed: boolean): void {
-    this.#enter('open');
-    this.#options.backoff.opened();
-    this.#listener.onOpen(resumed);
+    this.#phase = 'open';
+    this.stopDeadline();
+    this.#settings.backoff.opened();
+    this.session.open(resumed);
   }
 
   #terminate(closeInfo: CloseInfo): void {
-    if (this.#socket) this.#socket.terminate(closeInfo);
-    else this.#onSocketClose(closeInfo);
+    if (this.#transport) this.#transport.terminate(closeInfo);
+    else this.onClose(closeInfo);
   }
 
-  #onSocketClose(closeInfo: CloseInfo): void {
-    const { backoff, report, login } = this.#options;
-    const session = this.#session;
-    // A socket that failed at its login has not touched the session.
-    const isCut = isAbnormalClose(closeInfo) || this.#phase === 'login';
-    // `onOpen` does not run after a resume, so a session in which it did not finish is given up.
-    const keepsSession =
-      session?.isResumable && !session.isFinished && isCut && this.#phase !== 'initializing';
-    // Without credentials only our own server's 4401 is final, since an application may use that code.
-    const isRefused = login
-      ? login.isRefusal(closeInfo)
-      : closeInfo.code === LOGIN_REQUIRED.code && closeInfo.reason === LOGIN_REQUIRED.reason;
-    let retry: Retry | undefined;
-    try {
-      if (!isRefused) retry = backoff.next(closeInfo);
-    } catch (error) {
-      report(error);
-    }
-    if (!retry || this.#isClosed()) {
-      void this.close(closeInfo.code, closeInfo.reason);
-      return this.#listener.onClose(closeInfo);
-    }
-    this.#endAttempt('waiting', retry.delay);
-    if (keepsSession) session.suspend();
-    else this.#loseSession(closeInfo);
-    if (!this.#isClosed()) this.#listener.onDisconnect(closeInfo, retry);
-  }
-
-  #loseSession(closeInfo: CloseInfo): void {
-    this.#listener.onSessionLost(closeInfo, this.#session?.end());
-  }
-
-  /** A method, so that TypeScript does not narrow it: any call into user code may close the peer. */
-  #isClosed(): boolean {
-    return this.#phase === 'closed';
+  #hasEnded(): boolean {
+    return this.#phase === 'ended';
   }
 }

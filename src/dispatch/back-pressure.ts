@@ -1,19 +1,20 @@
 import { overLimit, type ResolvedLimits } from '../protocol/limits.js';
-import { CLOSE_TRY_AGAIN_LATER } from '../transport/close-codes.js';
-import type { Transport } from '../transport/transport.js';
+import { type CloseInfo, overloaded } from '../transport/close-codes.js';
 import type { Cancel } from '../util/async.js';
 import { MIB } from '../util/bytes.js';
 import { startInterval } from '../util/timers.js';
+import type { ProtocolSettings } from './options.js';
 import type { CallScheduler } from './scheduler.js';
 
-/** What `BackPressure` asks of its peer. */
+/** The session whose socket is paused. */
 export interface BackPressureHost {
-  /** That of the current session. */
-  scheduler(): CallScheduler;
-  /** Whether our own work is waiting for a reply or a credit from the other end. */
-  expectsInput(): boolean;
-  /** No more can be read, and nothing that has been read is being taken. */
-  onStuck(): void;
+  /** Whether a reply or an ack is due from the other end. */
+  readonly expectsInput: boolean;
+  /** Returns `false` if the socket cannot be paused. */
+  setPaused(paused: boolean): boolean;
+  /** Shows the other end's heartbeat that we are alive. */
+  keepAlive(): void;
+  fail(closeInfo: CloseInfo): void;
 }
 
 /** The socket is paused when this much waits. It is enough that handlers never run out of work. */
@@ -35,40 +36,60 @@ const UNREAD_MESSAGES = 4;
  */
 export class BackPressure {
   readonly #host: BackPressureHost;
-  readonly #transport: Transport;
+  readonly #scheduler: CallScheduler;
   readonly #limits: ResolvedLimits;
   readonly #tickPeriod: number;
+  /** Only a server pauses for unread items. A client would stall its other calls by it. */
+  readonly #pausesForUnread: boolean;
   /** Stream items that their reader has not taken. */
   #unreadBytes = 0;
-  #pausesForUnread = false;
   #itemsRead = 0;
+  #onStuck?: () => void;
+  /** How many waits only a frame from the other end can end, such as those for a stream's credit. */
+  #waitsForInput = 0;
   /** Runs while much is waiting. */
   #stopTicking?: Cancel | undefined;
   #lastProgress = 0;
   #stalledTicks = 0;
   #lastWaitingBytes = 0;
+  #hasEnded = false;
 
   constructor(
-    transport: Transport,
-    limits: ResolvedLimits,
-    tickPeriod: number,
     host: BackPressureHost,
+    scheduler: CallScheduler,
+    settings: ProtocolSettings & { keepAliveInterval: number },
   ) {
     this.#host = host;
-    this.#transport = transport;
-    this.#limits = limits;
-    this.#tickPeriod = tickPeriod;
+    this.#scheduler = scheduler;
+    this.#limits = settings.limits;
+    this.#tickPeriod = settings.keepAliveInterval;
+    this.#pausesForUnread = settings.role === 'server';
   }
 
-  /** As `ExtensionHost.addUnreadBytes`. With `pauses`, they count like calls that wait. */
-  addUnreadBytes(bytes: number, pauses: boolean): boolean {
+  /**
+   * Counts data that has arrived and that the user has not read. `bytes` is negative once it has
+   * been. Returns `false` if there is too much, and this end does not slow its sender for that.
+   *
+   * @param onStuck Runs if no more can be read, and nothing that has been read is being taken.
+   */
+  addUnreadBytes(bytes: number, onStuck: () => void): boolean {
     const { maxBufferedBytes, maxMessageBytes } = this.#limits;
     this.#unreadBytes += bytes;
-    this.#pausesForUnread = pauses;
-    if (!pauses) return this.#unreadBytes <= maxBufferedBytes + UNREAD_MESSAGES * maxMessageBytes;
+    this.#onStuck = onStuck;
+    if (!this.#pausesForUnread) {
+      return this.#unreadBytes <= maxBufferedBytes + UNREAD_MESSAGES * maxMessageBytes;
+    }
     if (bytes < 0) this.#itemsRead++;
     this.update();
     return true;
+  }
+
+  /** Keeps the socket being read during a wait that only a frame from the other end can end. */
+  async readDuring(wait: () => Promise<unknown>): Promise<void> {
+    this.#waitsForInput++;
+    this.onExpectInput();
+    await wait();
+    this.#waitsForInput--;
   }
 
   /** Call it when something was sent that the other end may have to answer. */
@@ -78,7 +99,8 @@ export class BackPressure {
 
   /** Call it when the scheduler's `waitingBytes` has changed, or there is a new socket. */
   update(): void {
-    const scheduler = this.#host.scheduler();
+    if (this.#hasEnded) return;
+    const scheduler = this.#scheduler;
     const waitingBytes = scheduler.waitingBytes + (this.#pausesForUnread ? this.#unreadBytes : 0);
     const progress = scheduler.dequeued + this.#itemsRead;
     const { maxBufferedBytes } = this.#limits;
@@ -87,33 +109,37 @@ export class BackPressure {
 
     const pauseAbove = Math.min(PAUSE_ABOVE, maxBufferedBytes / 2);
     const paused = waitingBytes > pauseAbove && waitingBytes > this.#readAhead();
-    const canPause = this.#transport.setPaused?.(paused) ?? false;
+    const canPause = this.#host.setPaused(paused);
     // Judged by what waited before the last message, so that one may be larger than the limit.
     const overflows =
       waitingBytes > this.#lastWaitingBytes && this.#lastWaitingBytes > maxBufferedBytes;
     this.#lastWaitingBytes = waitingBytes;
     if (overflows && !canPause) {
       const reason = `${overLimit('maxBufferedBytes', this.#limits)}, waiting for handlers`;
-      return this.#transport.fail({ code: CLOSE_TRY_AGAIN_LATER, reason });
+      return this.#host.fail(overloaded(reason));
     }
     // Tick from below the mark, since a socket that is read slowly is paused only now and then.
-    if (!canPause || waitingBytes <= pauseAbove / 2) this.stop();
+    if (!canPause || waitingBytes <= pauseAbove / 2) this.#stopTicks();
     else this.#stopTicking ??= startInterval(this.#tickPeriod, () => this.#tick());
   }
 
-  stop(): void {
+  end(): void {
+    this.#hasEnded = true;
+    this.#stopTicks();
+  }
+
+  #stopTicks(): void {
     this.#stopTicking?.();
     this.#stopTicking = undefined;
   }
 
   #readAhead(): number {
     const half = this.#limits.maxBufferedBytes / 2;
-    // With resume, `buffered` includes what is unacknowledged, and acks are input too.
-    if (this.#host.expectsInput() || this.#transport.buffered > 0) {
+    if (this.#waitsForInput > 0 || this.#host.expectsInput) {
       return this.#isStalled ? half * 2 : half;
     }
     // The sender may have given up on the requests that hold the budget, in cancels still unread.
-    return this.#isStalled && this.#host.scheduler().hasRequests ? half : 0;
+    return this.#isStalled && this.#scheduler.hasRequests ? half : 0;
   }
 
   get #isStalled(): boolean {
@@ -123,9 +149,9 @@ export class BackPressure {
   #tick(): void {
     this.#stalledTicks++;
     const isFull = this.#lastWaitingBytes > this.#limits.maxBufferedBytes;
-    if (isFull && this.#stalledTicks * this.#tickPeriod >= STUCK_TIME) this.#host.onStuck();
+    if (isFull && this.#stalledTicks * this.#tickPeriod >= STUCK_TIME) this.#onStuck?.();
     this.update();
     // The sender's own pings are stuck behind its calls, so its heartbeat needs to hear from us.
-    if (this.#transport.writable) this.#transport.keepAlive?.();
+    this.#host.keepAlive();
   }
 }

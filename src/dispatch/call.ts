@@ -1,8 +1,8 @@
+import type { ParsedFrame } from '../protocol/codec/decoder.js';
 import { attributesOf, type CallMessage, type Id, type Params } from '../protocol/messages.js';
-import { abortWith, captureContext, type ContextRunner, runIn } from '../util/async.js';
+import { abortWith, captureContext, type ContextRunner, Deferred, runIn } from '../util/async.js';
 import type { Frame } from '../util/bytes.js';
 import { asyncIteratorKey, discardIterable, isAsyncIterable } from '../util/iterators.js';
-import { linkSignal, type PositionListener } from './start-position.js';
 
 /** What a handler or a middleware knows about the call that it serves. */
 export interface CallContext<Peer = unknown> {
@@ -42,72 +42,72 @@ export type CallMiddleware<Context = CallContext> = (
  */
 export type Reply = (frame?: Frame, id?: string) => void;
 
-/** The connection that a call came on. */
+/** The inbox that a call came to. */
 export interface Lifetime {
   /** Why it ended, once it has. */
   readonly ended: Error | undefined;
 }
 
 /** Sends a handler's result in some other way than in the response, as a stream does. */
-export interface ResultWriter extends PositionListener {
+export interface ResultWriter {
   /** Calls the handler, once the middleware has let the call through. */
   runHandler(start: () => unknown): unknown;
-  /** Something has read `context.cursor`. */
-  onCursorRead(): void;
-  /** Calls `listener` once the reader could open the stream again and go on, which may be never. */
-  whenTracked(listener: () => void): void;
+  /** Gives `context.cursor`. */
+  readCursor(): string | undefined;
   /** The response is sent when this settles: `null`, or the error. */
   write(result: unknown): Promise<void>;
   /** The call was cancelled, or its connection ended. */
   stop(): void;
 }
 
-/** One inbound request or notification, from its handler's start to its response. */
+/** A valid request or notification, as it came. */
+export interface ReceivedCall {
+  readonly message: CallMessage;
+  /** As JSON, or `undefined` for a notification. */
+  readonly id: string | undefined;
+  /** What it counts for against `limits.maxInFlightBytes`. */
+  readonly size: number;
+  readonly frame: ParsedFrame;
+  /** Its place in its batch, or 0. */
+  readonly index: number;
+  /** For a notification this runs, with no frame, once that has started or been dropped. */
+  readonly reply: Reply;
+}
+
+/** One inbound request or notification, from its arrival to the end of its handler. */
 export class InboundCall {
   readonly context: CallContext;
   /** The id as JSON, or `undefined` for a notification. */
   readonly id: string | undefined;
   /** What its message counts for against `limits.maxInFlightBytes`. */
   readonly size: number;
+  readonly resultWriter: ResultWriter | undefined;
   /** Its neighbours in the list of running calls. */
   older: InboundCall | undefined;
   newer: InboundCall | undefined;
-  resultWriter?: ResultWriter;
-  /** Set on a notification that had to wait. It runs when that starts, or is dropped. */
-  onDequeue?: () => void;
-  /** Runs when the call finishes or is aborted. */
-  onEnd?: () => void;
-  /** Set on a stream. It runs when its iterable is about to be read, or never will be. */
-  onFirstRead?: () => void;
-  /** `context.locals`, once something has asked for it. `declare` spares other calls the field. */
-  declare locals?: Record<string, unknown>;
-  /** The last async iterable that a middleware got from `next()`. */
-  lastIterable?: BoundIterable;
   readonly #lifetime: Lifetime;
-  /** The first of them, which is the handler's own. */
-  #iterable?: BoundIterable | undefined;
-  #reply?: Reply;
-  #controller?: AbortController;
+  #reply: Reply | undefined;
   #abortReason?: Error;
+  /** What most calls never need, so that they are spared the fields. */
+  #extras?: CallExtras;
 
   constructor(
-    message: CallMessage,
-    id: string | undefined,
-    size: number,
-    reply: Reply | undefined,
+    { message, id, size, reply }: ReceivedCall,
     peer: unknown,
     lifetime: Lifetime,
+    createWriter?: (call: InboundCall) => ResultWriter,
   ) {
     this.context = new HandlerContext(this, message, peer);
     this.id = id;
     this.size = size;
     this.#reply = reply;
     this.#lifetime = lifetime;
+    this.resultWriter = createWriter?.(this);
   }
 
   /** `false` for a notification, and for a request that has been answered or cancelled. */
   get expectsResponse(): boolean {
-    return this.#reply !== undefined;
+    return this.#reply !== undefined && this.id !== undefined;
   }
 
   get abortReason(): Error | undefined {
@@ -116,10 +116,32 @@ export class InboundCall {
 
   /** Made on first use, because an `AbortController` costs more than all the rest of a call. */
   get signal(): AbortSignal {
-    this.#controller ??= new AbortController();
-    if (this.resultWriter) linkSignal(this.#controller.signal, this.resultWriter);
-    if (this.abortReason) abortWith(this.#controller, this.abortReason);
-    return this.#controller.signal;
+    const controller = ((this.#extras ??= {}).controller ??= new AbortController());
+    if (this.abortReason) abortWith(controller, this.abortReason);
+    return controller.signal;
+  }
+
+  get locals(): Record<string, unknown> {
+    return ((this.#extras ??= {}).locals ??= {});
+  }
+
+  /** The last async iterable that a middleware got from `next()`. */
+  get lastIterable(): BoundIterable | undefined {
+    return this.#extras?.lastIterable;
+  }
+
+  /** Resolves when the call finishes or is aborted. Ask only while it has done neither. */
+  whenEnded(): Promise<void> {
+    return ((this.#extras ??= {}).ended ??= new Deferred()).promise;
+  }
+
+  /** Has `listener` called when a stream's iterable is about to be read, or never will be. */
+  beforeFirstRead(listener: () => void): void {
+    (this.#extras ??= {}).onFirstRead = listener;
+  }
+
+  onFirstRead(): void {
+    this.#extras?.onFirstRead?.();
   }
 
   /** Only the first response is sent. */
@@ -132,7 +154,7 @@ export class InboundCall {
   abort(reason: Error): void {
     if (this.#abortReason) return;
     this.#abortReason = reason;
-    if (this.#controller) abortWith(this.#controller, reason);
+    if (this.#extras?.controller) abortWith(this.#extras.controller, reason);
     this.resultWriter?.stop();
     this.cleanUp();
   }
@@ -144,18 +166,31 @@ export class InboundCall {
    */
   trackIterable(result: unknown): unknown {
     if (!isAsyncIterable(result) || result === this.lastIterable?.visible) return result;
-    const bound = (this.lastIterable = bindIterable(result));
-    if (this.expectsResponse) this.#iterable ??= bound;
+    const extras = (this.#extras ??= {});
+    const bound = (extras.lastIterable = bindIterable(result));
+    if (this.expectsResponse) extras.ownIterable ??= bound;
     else discard(bound);
     return bound.visible;
   }
 
   cleanUp(): void {
-    this.onEnd?.();
-    this.onFirstRead?.();
-    if (this.#iterable) discard(this.#iterable);
-    this.#iterable = undefined;
+    const extras = this.#extras;
+    if (!extras) return;
+    extras.ended?.resolve();
+    extras.onFirstRead?.();
+    if (extras.ownIterable) discard(extras.ownIterable);
+    extras.ownIterable = undefined;
   }
+}
+
+interface CallExtras {
+  controller?: AbortController;
+  locals?: Record<string, unknown>;
+  ended?: Deferred;
+  onFirstRead?: () => void;
+  /** The first async iterable that a middleware got from `next()`, which is the handler's own. */
+  ownIterable?: BoundIterable | undefined;
+  lastIterable?: BoundIterable;
 }
 
 function discard({ source, context }: BoundIterable): void {
@@ -194,13 +229,11 @@ class HandlerContext implements CallContext {
   }
 
   get cursor(): string | undefined {
-    const { resultWriter } = this[SOURCE]().call;
-    resultWriter?.onCursorRead();
-    return resultWriter?.cursor;
+    return this[SOURCE]().call.resultWriter?.readCursor();
   }
 
   get locals(): Record<string, unknown> {
-    return (this[SOURCE]().call.locals ??= {});
+    return this[SOURCE]().call.locals;
   }
 
   get attributes(): Record<string, unknown> {
@@ -221,7 +254,7 @@ export interface BoundIterable {
 }
 
 /** Binds `source` to the current async context. */
-export function bindIterable(source: AsyncIterable<unknown>): BoundIterable {
+function bindIterable(source: AsyncIterable<unknown>): BoundIterable {
   const context = captureContext();
   // Middleware may need any other iterable as it is, say to pipe a Node stream.
   if (!isGenerator(source)) return { source, visible: source, context };

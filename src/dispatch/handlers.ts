@@ -3,10 +3,12 @@ import { ignore, isThenable, promiseTry } from '../util/async.js';
 import { assert } from '../util/checks.js';
 import { quote } from '../util/errors.js';
 import type { CallContext, CallHandler, CallMiddleware, InboundCall } from './call.js';
-import type { DispatchHooks } from './extension.js';
 import { assertHandler, ORIGIN } from './method-table.js';
 import type { ProtocolSettings } from './options.js';
 import type { InOrder, StartOrder } from './start-order.js';
+
+/** Takes the failure of one of our own handlers, middlewares or listeners. */
+export type ReportError = (error: unknown, method?: string) => void;
 
 /**
  * One peer's handlers, notification listeners and middleware: those of its settings, and those added
@@ -14,18 +16,18 @@ import type { InOrder, StartOrder } from './start-order.js';
  */
 export class HandlerRegistry {
   readonly #settings: ProtocolSettings;
-  readonly #report: DispatchHooks['onError'];
+  readonly #report: ReportError;
   #handlers?: Map<string, CallHandler>;
   #listeners?: Map<string, readonly CallHandler[]>;
   #middleware: readonly CallMiddleware[];
 
-  constructor(settings: ProtocolSettings, report: DispatchHooks['onError']) {
+  constructor(settings: ProtocolSettings, report: ReportError) {
     this.#settings = settings;
     this.#report = report;
     this.#middleware = settings.middleware;
   }
 
-  get handlers(): [name: string, handler: CallHandler][] {
+  get all(): [name: string, handler: CallHandler][] {
     return [...this.#settings.handlers, ...(this.#handlers ?? [])];
   }
 
@@ -150,11 +152,11 @@ function once(remove: () => unknown): () => void {
 }
 
 /** Runs `chain` from `position` on, and then `handle`. It stays synchronous where they all are. */
-export function runMiddleware(
+function runMiddleware(
   chain: readonly CallMiddleware[],
   call: InboundCall,
   handle: (call: InboundCall) => unknown,
-  report: (error: unknown, method: string) => void,
+  report: ReportError,
   position = 0,
 ): unknown {
   const middleware = chain[position];

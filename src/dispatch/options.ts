@@ -1,13 +1,12 @@
 import { type Codec, Encoder, type ValueFormat, type Values } from '../protocol/codec/encoder.js';
 import { DEFAULT_LIMITS, type Limits, type ResolvedLimits } from '../protocol/limits.js';
 import { assertVersion, type Version } from '../protocol/messages.js';
-import type { WireSettings } from '../protocol/settings.js';
-import { defaultValidator } from '../protocol/validate.js';
+import type { Validator } from '../protocol/validate.js';
 import type { ValidationOptions } from '../protocol/validation-options.js';
+import { MIB } from '../util/bytes.js';
 import { assert, assertFunctionList, inGroup, withPositiveDefaults } from '../util/checks.js';
 import { isObject } from '../util/objects.js';
 import type { CallContext, CallHandler, CallMiddleware } from './call.js';
-import { mergeExtensions, type ProtocolExtension } from './extension.js';
 import { type MethodGroup, methodTable } from './method-table.js';
 
 /** The options that a `Dispatcher` and a `Peer` have in common. */
@@ -27,20 +26,50 @@ export interface ProtocolOptions<Context> {
   limits?: Partial<Limits>;
 }
 
+/**
+ * What the calls come from:
+ *
+ * - `client`: the sockets that `connect` dials.
+ * - `server`: a socket that a server has accepted.
+ * - `socket`: one that was given to `new Peer`.
+ * - `post`: one HTTP request to a server.
+ * - `dispatcher`: the texts that are given to a `Dispatcher`.
+ */
+export type Role = 'client' | 'server' | 'socket' | 'post' | 'dispatcher';
+
+/** Whether frames flow both ways, and a sender can be slowed by not reading from it. */
+export function hasSocket(role: Role): boolean {
+  return role !== 'post' && role !== 'dispatcher';
+}
+
 /** `ProtocolOptions`, checked and completed with defaults. All the peers of a server share one. */
-export interface ProtocolSettings extends WireSettings {
+export interface ProtocolSettings {
+  readonly role: Role;
   readonly handlers: Map<string, CallHandler>;
   /** What `this` is in a handler outside any group: the `methods` object. */
   readonly receiver: object;
   readonly middleware: readonly CallMiddleware[];
-  /** The hooks of all the extensions, merged into one. */
-  readonly extension: ProtocolExtension;
+  readonly version: Version;
+  readonly codec: Codec;
+  readonly values: ValueFormat | undefined;
+  readonly encoder: Encoder;
+  readonly validator: Validator;
+  readonly limits: ResolvedLimits;
+  /** Whether the user set `maxConcurrent`. A notification past it is then refused, and does not wait. */
+  readonly isConcurrencyHard: boolean;
 }
+
+export type CreateValidator = (version: Version, options?: ValidationOptions) => Validator;
+
+const LIMITS_BY_ROLE: Partial<Record<Role, Partial<Limits>>> = {
+  client: { maxMessageBytes: 100 * MIB },
+  server: { maxContainers: 1_000_000 },
+};
 
 export function protocolSettings<Context extends CallContext>(
   options: ProtocolOptions<Context>,
-  extensions: readonly ProtocolExtension[] = [],
-  defaultLimits: ResolvedLimits = DEFAULT_LIMITS,
+  role: Role,
+  createValidator: CreateValidator,
 ): ProtocolSettings {
   const { methods = {}, middleware = [], version = '2.0', codec = JSON } = options;
   assert(isObject(methods), 'methods must be an object');
@@ -49,17 +78,14 @@ export function protocolSettings<Context extends CallContext>(
   assertVersion(version);
   const values = options.values as ValueFormat | undefined;
   assert(values === undefined || values?.name === 'richValues', 'values must be richValues');
-  const extension = mergeExtensions(extensions);
-  const { validation } = options;
-  const validator =
-    validation === undefined ? undefined : extension.createValidator?.(version, validation);
+  const defaultLimits = { ...DEFAULT_LIMITS, ...LIMITS_BY_ROLE[role] };
   return {
+    role,
     handlers,
     receiver: methods,
     middleware: [...(middleware as CallMiddleware[])],
     version,
-    extension,
-    validator: validator ?? defaultValidator(version),
+    validator: createValidator(version, options.validation),
     codec,
     values,
     encoder: values?.createEncoder(version, codec) ?? new Encoder(version, codec),

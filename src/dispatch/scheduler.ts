@@ -1,43 +1,32 @@
 import type { RpcError } from '../protocol/errors.js';
 import { DEFAULT_LIMITS, limitError } from '../protocol/limits.js';
-import type { WireSettings } from '../protocol/settings.js';
 import { Deferred } from '../util/async.js';
 import { byteLength } from '../util/bytes.js';
 import { Queue } from '../util/collections.js';
 import { PackedQueue } from '../util/packed-queue.js';
-import { TokenBucket, TURN_TIME } from '../util/timers.js';
+import { nextTurn, TokenBucket, TURN_TIME } from '../util/timers.js';
 import type { InboundCall } from './call.js';
-
-export interface SchedulerHooks {
-  /**
-   * Runs when `waitingBytes` has changed, so that the socket can be paused or resumed. Without it,
-   * calls are refused once `maxBufferedBytes` are waiting.
-   */
-  onWaitingChange?(): void;
-  /** Lets other connections run. Without it, a batch or a backlog starts all that it can at once. */
-  readonly nextTurn?: ((action: () => void) => unknown) | undefined;
-}
+import { hasSocket, type ProtocolSettings } from './options.js';
 
 /**
  * Decides, for one connection, whether a call starts now, waits its turn, or is refused. Calls
  * always start in the order that they came.
  */
 export class CallScheduler {
-  /** The size of the responses that wait for the rest of their batch. */
-  gatheredBytes = 0;
-  /** How many calls have left the backlog. It shows whether that is moving. */
-  dequeued = 0;
-  /** Calls that `StartOrder` has delayed in this turn. They count as running even if synchronous. */
-  heldBack = 0;
-  readonly #settings: WireSettings;
-  readonly #hooks: SchedulerHooks;
+  readonly #settings: ProtocolSettings;
+  readonly #onWaitingChange: (() => void) | undefined;
   readonly #rate: TokenBucket | undefined;
   /** Handlers that have not returned. A cancelled one counts until it does. */
   #running = 0;
-  /** Requests that are running or waiting. */
-  #requests = 0;
+  /** How many of those are for requests. */
+  #runningRequests = 0;
   #messageBytes = 0;
   #itemBytes = 0;
+  /** The size of the responses that wait for the rest of their batch. */
+  #gatheredBytes = 0;
+  #dequeued = 0;
+  /** Calls that `StartOrder` has delayed in this turn. They count as running even if synchronous. */
+  #heldBack = 0;
   #backlog?: CallBacklog | undefined;
   #emptied?: Deferred | undefined;
   /** `starting` while `startWaiting` is on the stack, and `yielding` until the next turn. */
@@ -45,15 +34,21 @@ export class CallScheduler {
   /** Time spent starting calls since the last yield, in ms. */
   #busy = 0;
 
-  constructor(settings: WireSettings, hooks: SchedulerHooks = {}) {
+  /** @param onWaitingChange Runs when `waitingBytes` has changed, so that a socket can be paused. */
+  constructor(settings: ProtocolSettings, onWaitingChange?: () => void) {
     const rate = settings.limits.maxCallsPerSecond;
     this.#settings = settings;
-    this.#hooks = hooks;
+    this.#onWaitingChange = onWaitingChange;
     this.#rate = rate < Infinity ? new TokenBucket(rate, Math.max(rate, 1)) : undefined;
   }
 
   get waitingBytes(): number {
     return this.#backlog?.bytes ?? 0;
+  }
+
+  /** How many calls have left the backlog. It shows whether that is moving. */
+  get dequeued(): number {
+    return this.#dequeued;
   }
 
   /** Whether a cancel could arrive for anything. */
@@ -66,6 +61,11 @@ export class CallScheduler {
     return this.#messageBytes + this.waitingBytes;
   }
 
+  /** Whether a call that came now would start at once. */
+  canStart(call: InboundCall): boolean {
+    return !this.#backlog && this.#hasRoomFor(call);
+  }
+
   /**
    * Passes a call to `starter`, now or later. Returns whether it has to wait.
    *
@@ -76,7 +76,7 @@ export class CallScheduler {
   submit(call: InboundCall, starter: CallStarter, isAlone: boolean, text?: string): boolean {
     const refusal = this.#checkConcurrency(call) ?? this.takeFromRate();
     if (refusal) starter.refuse(call, refusal);
-    else if (this.#backlog || !this.#hasRoomFor(call)) return this.#enqueue(call, starter, text);
+    else if (!this.canStart(call)) return this.#enqueue(call, starter, text);
     else if (isAlone) starter.start(call);
     else this.#startTimed(call, starter);
     return false;
@@ -94,14 +94,14 @@ export class CallScheduler {
   onRunning({ id, size }: InboundCall): void {
     this.#running++;
     this.#messageBytes += size;
-    if (id) this.#requests++;
+    if (id) this.#runningRequests++;
   }
 
   /** A handler for which `onRunning` was called has finished, and sent its response. */
   onFinished({ id, size }: InboundCall): void {
     this.#running--;
     this.#messageBytes -= size;
-    if (id) this.#requests--;
+    if (id) this.#runningRequests--;
     this.startWaiting();
   }
 
@@ -111,15 +111,33 @@ export class CallScheduler {
     if (bytes < 0) this.startWaiting();
   }
 
+  /**
+   * Counts responses that wait for the rest of their batch. `bytes` is negative once they have gone.
+   * Returns how much there is.
+   */
+  addGatheredBytes(bytes: number): number {
+    return (this.#gatheredBytes += bytes);
+  }
+
+  /** Counts a call that has been started, but whose handler must wait. The result undoes that. */
+  holdBack(): () => void {
+    this.#heldBack++;
+    return () => this.#heldBack--;
+  }
+
   /** Resolves once no call is waiting. */
   whenNoneWaiting(): Promise<void> | undefined {
     return this.#backlog?.length ? (this.#emptied ??= new Deferred()).promise : undefined;
   }
 
-  /** Forgets the waiting calls. */
-  clear(): void {
+  /** Forgets the waiting calls, and returns them. */
+  clear(): CallBacklog | undefined {
+    const backlog = this.#backlog;
     this.#backlog = undefined;
     this.#emptied?.resolve();
+    this.#emptied = undefined;
+    if (backlog) this.#onWaitingChange?.();
+    return backlog;
   }
 
   /** Starts as many waiting calls as there is room for. */
@@ -135,14 +153,21 @@ export class CallScheduler {
       // comes just behind a burst of notifications then waits too, and is not refused.
       if (this.#running < this.#settings.limits.maxConcurrent) this.#backlog = undefined;
     }
-    this.#hooks.onWaitingChange?.();
+    this.#onWaitingChange?.();
+  }
+
+  /** Those that are running or waiting. */
+  get #requests(): number {
+    return this.#runningRequests + (this.#backlog?.requests ?? 0);
   }
 
   #checkConcurrency({ id }: InboundCall): RpcError | undefined {
     const { limits, isConcurrencyHard } = this.#settings;
-    // Calls that are held back may all turn out to be synchronous, so one that finds no room waits for them.
+    // A call that `StartOrder` holds back counts as running, though its handler may turn out to be
+    // synchronous and take no place at all. So while there are any, a call that finds no room waits
+    // for them, where it would otherwise be refused.
     const mayWait =
-      this.heldBack > 0 || (!isConcurrencyHard && (!id || this.#backlog !== undefined));
+      this.#heldBack > 0 || (!isConcurrencyHard && (!id || this.#backlog !== undefined));
     const isOver =
       (!mayWait && this.#running >= limits.maxConcurrent) ||
       // This bounds the requests that wait. A batch may wait just for its next turn, and must not
@@ -162,14 +187,13 @@ export class CallScheduler {
   }
 
   #enqueue(call: InboundCall, starter: CallStarter, text?: string): boolean {
-    const { limits } = this.#settings;
-    if (!this.#hooks.onWaitingChange && this.waitingBytes > limits.maxBufferedBytes) {
+    const { limits, role } = this.#settings;
+    if (!hasSocket(role) && this.waitingBytes > limits.maxBufferedBytes) {
       starter.refuse(call, limitError('maxBufferedBytes', limits));
       return false;
     }
-    if (call.id) this.#requests++;
     (this.#backlog ??= new CallBacklog()).push(call, starter, text);
-    this.#hooks.onWaitingChange?.();
+    this.#onWaitingChange?.();
     return true;
   }
 
@@ -180,20 +204,20 @@ export class CallScheduler {
     // A cancelled request will not run, so it needs no room.
     const isCancelled = call.id !== undefined && call.abortReason !== undefined;
     const { limits, isConcurrencyHard } = this.#settings;
-    const isFull = this.#running >= limits.maxConcurrent && this.heldBack === 0;
+    const isFull = this.#running >= limits.maxConcurrent && this.#heldBack === 0;
     const isRefused = !isCancelled && isConcurrencyHard && isFull;
     if (!isCancelled && !isRefused && !this.#hasRoomFor(call)) return false;
     this.#backlog!.shift();
-    this.dequeued++;
-    if (call.id) this.#requests--;
+    this.#dequeued++;
     if (isRefused) starter.refuse(call, limitError('maxConcurrent', limits));
     else this.#startTimed(call, starter);
     return true;
   }
 
   #startTimed(call: InboundCall, starter: CallStarter): void {
-    const { nextTurn } = this.#hooks;
-    if (!nextTurn) return starter.start(call);
+    // Only in a server are there other connections that must get their turn.
+    const { role } = this.#settings;
+    if (role !== 'server' && role !== 'post') return starter.start(call);
     const startedAt = performance.now();
     starter.start(call);
     this.#busy += performance.now() - startedAt;
@@ -215,7 +239,7 @@ export interface CallStarter {
   restore(text: string): InboundCall;
 }
 
-export interface WaitingCall {
+interface WaitingCall {
   readonly call: InboundCall;
   readonly starter: CallStarter;
   readonly bytes: number;
@@ -233,6 +257,8 @@ const PLACEHOLDER = '-';
 export class CallBacklog {
   bytes = 0;
   length = 0;
+  /** How many of them are requests. */
+  requests = 0;
   readonly #texts = new PackedQueue();
   readonly #objects = new Queue<WaitingCall>();
   #textStarter?: CallStarter;
@@ -243,6 +269,7 @@ export class CallBacklog {
     const bytes = text ? byteLength(text) : call.size + CALL_OVERHEAD;
     this.bytes += bytes;
     this.length++;
+    if (call.id) this.requests++;
     // The text may be a slice of a large pack, all of which it would keep alive. This copies it.
     this.#texts.push(text ? ` ${text}`.slice(1) : PLACEHOLDER);
     if (text) this.#textStarter = starter;
@@ -261,6 +288,7 @@ export class CallBacklog {
   shift(): void {
     this.bytes -= this.#first!.bytes;
     this.length--;
+    if (this.#first!.call.id) this.requests--;
     this.#first = undefined;
   }
 }

@@ -49,14 +49,15 @@ export class StartOrder {
         const writer = call.resultWriter;
         return (result = writer ? writer.runHandler(() => start(value)) : start(value));
       } finally {
-        if (call.resultWriter && isAsyncIterable(result)) this.#defer((call.onFirstRead = leave));
-        else leave();
+        if (call.resultWriter && isAsyncIterable(result)) {
+          call.beforeFirstRead(leave);
+          this.#defer(leave);
+        } else leave();
       }
     };
     if (isLate) return this.#awaitInput(input, previous, leave).then(([value]) => begin(value));
     if (!previous) return begin(input);
-    this.#scheduler.heldBack++;
-    this.#defer(() => this.#scheduler.heldBack--);
+    this.#defer(this.#scheduler.holdBack());
     return previous.then(() => begin(input));
   }
 

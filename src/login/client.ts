@@ -1,10 +1,9 @@
-import type { Extension } from '../peer/extension.js';
+import type { ClientConnection, Handshake, Login, StartHandshake } from '../client/reconnect.js';
 import type { Encoder } from '../protocol/codec/encoder.js';
 import { ErrorCode, type RpcError } from '../protocol/errors.js';
 import { CLOSE_UNAUTHORIZED, type CloseInfo, LOGIN_REQUIRED } from '../transport/close-codes.js';
-import type { ClientLogin, LogIn } from '../transport/login.js';
-import type { SocketTransport } from '../transport/transport.js';
 import type { Cancel } from '../util/async.js';
+import type { Frame } from '../util/bytes.js';
 import { startTimer } from '../util/timers.js';
 import { encodeLoginRequest, type LoginResponse, parseLoginResponse } from './messages.js';
 
@@ -20,42 +19,22 @@ const MIN_RENEWAL_DELAY = 50;
  */
 const LAST_RENEWAL = 2000;
 
-/** The client's half of logging in, which `connect` adds to the extensions. */
-export const clientLoginExtension: Extension = {
-  createClientLogin: (credentials, encoder, report) =>
-    new RenewingLogin(credentials, encoder, report),
-};
-
-/** Logs in on each socket, and again on the same one before that expires. */
-class RenewingLogin implements ClientLogin {
+/** The client's half of logging in. It is used for one socket after another. */
+export class ClientLogin implements Login {
   readonly #credentials: unknown;
   readonly #encoder: Encoder;
-  readonly #report: (error: unknown) => void;
-  #socket?: SocketTransport | undefined;
-  /** The request that the server last accepted on this socket, and for how long. */
-  #accepted?: { request: string; expiresIn: number; expiresAt: number } | undefined;
-  #cancelRenewal?: Cancel;
   #hasWarned = false;
 
-  constructor(credentials: unknown, encoder: Encoder, report: (error: unknown) => void) {
+  constructor(credentials: unknown, encoder: Encoder) {
     this.#credentials = credentials;
     this.#encoder = encoder;
-    this.#report = report;
     // Fixed credentials that cannot be sent should fail now, and not at each attempt.
     if (typeof credentials !== 'function') encodeLoginRequest(encoder, credentials);
   }
 
-  async prepare(): Promise<LogIn> {
-    const request = await this.#ask();
-    return (socket, onLogin) => {
-      this.#socket = socket;
-      this.#send(socket, request, onLogin);
-    };
-  }
-
-  stop(): void {
-    this.#cancelRenewal?.();
-    this.#socket = this.#accepted = undefined;
+  async prepare(): Promise<StartHandshake> {
+    const request = await this.ask();
+    return (connection) => new SocketLogin(this, connection, request);
   }
 
   isRefusal({ code, reason }: CloseInfo): boolean {
@@ -63,67 +42,97 @@ class RenewingLogin implements ClientLogin {
     return code === CLOSE_UNAUTHORIZED && reason !== LOGIN_REQUIRED.reason;
   }
 
-  async #ask(): Promise<string> {
+  /** Resolves to a login request with the present credentials. */
+  async ask(): Promise<string> {
     const given = this.#credentials;
     const credentials = await (typeof given === 'function' ? (given as () => unknown)() : given);
     return encodeLoginRequest(this.#encoder, credentials);
   }
 
-  #send(socket: SocketTransport, request: string, onLogin?: () => void): void {
-    socket.filter = (message) => {
-      const response = parseLoginResponse(message);
-      const proceed = onLogin;
-      onLogin = undefined;
-      if (response) {
-        socket.filter = undefined;
-        this.#onResponse(socket, request, response);
-      }
-      // A server that sends anything else first is not waiting for our login.
-      if (this.#socket === socket) proceed?.();
-      return response !== undefined;
-    };
-    socket.send(request);
-  }
-
-  #onResponse(socket: SocketTransport, request: string, { expiresIn, error }: LoginResponse): void {
-    const last = this.#accepted;
-    if (error && last) return this.#retryRenewal(socket);
-    if (error) return this.#onFirstError(socket, error);
-    const isRunningOut = last?.request === request && expiresIn < last.expiresIn * 0.75;
-    this.#accepted = { request, expiresIn, expiresAt: Date.now() + expiresIn };
-    if (!isRunningOut || expiresIn > LAST_RENEWAL) this.#scheduleRenewal(socket, expiresIn);
-  }
-
-  /** Our own server refuses with a close. An error comes from one without login, or another kind. */
-  #onFirstError(socket: SocketTransport, { code }: RpcError): void {
-    // The error's text is left out, since a server may quote the request in it.
-    if (code !== ErrorCode.MethodNotFound && code !== ErrorCode.InvalidRequest) {
-      return socket.fail({ code: CLOSE_UNAUTHORIZED, reason: `The login got error ${code}` });
-    }
-    // The connection is kept, so that clients can be deployed before their server.
+  warnOfNoLogin(): void {
     if (!this.#hasWarned)
       console.warn('wirepeer: The server has no login, and ignores credentials.');
     this.#hasWarned = true;
   }
+}
 
-  #retryRenewal(socket: SocketTransport): void {
+/** Logs in on one socket, and again on the same one before that expires. */
+class SocketLogin implements Handshake {
+  readonly #login: ClientLogin;
+  readonly #connection: ClientConnection;
+  /** The request that has not been answered yet. */
+  #pending?: string | undefined;
+  /** The request that the server last accepted, and for how long. */
+  #accepted?: { request: string; expiresIn: number; expiresAt: number };
+  #cancelRenewal?: Cancel;
+  #isStopped = false;
+
+  constructor(login: ClientLogin, connection: ClientConnection, request: string) {
+    this.#login = login;
+    this.#connection = connection;
+    this.#send(request);
+  }
+
+  receive(frame: Frame): boolean {
+    const request = this.#pending;
+    if (request === undefined) return false;
+    const response = parseLoginResponse(frame);
+    if (response) this.#onResponse(request, response);
+    // A server that sends anything else first is not waiting for our login.
+    this.#connection.onLogin(response?.user);
+    return response !== undefined;
+  }
+
+  stop(): void {
+    this.#isStopped = true;
+    this.#cancelRenewal?.();
+  }
+
+  #send(request: string): void {
+    this.#pending = request;
+    this.#connection.transport.send(request);
+  }
+
+  #onResponse(request: string, { expiresIn, error }: LoginResponse): void {
+    const last = this.#accepted;
+    this.#pending = undefined;
+    if (error) return last ? this.#retryRenewal() : this.#onFirstError(error);
+    const isRunningOut = last?.request === request && expiresIn < last.expiresIn * 0.75;
+    this.#accepted = { request, expiresIn, expiresAt: Date.now() + expiresIn };
+    if (!isRunningOut || expiresIn > LAST_RENEWAL) this.#scheduleRenewal(expiresIn);
+  }
+
+  /** Our own server refuses with a close. An error comes from one without login, or another kind. */
+  #onFirstError({ code }: RpcError): void {
+    // The connection is kept, so that clients can be deployed before their server.
+    if (code === ErrorCode.MethodNotFound || code === ErrorCode.InvalidRequest) {
+      return this.#login.warnOfNoLogin();
+    }
+    // The error's text is left out, since a server may quote the request in it.
+    void this.#connection.close({
+      code: CLOSE_UNAUTHORIZED,
+      reason: `The login got error ${code}`,
+    });
+  }
+
+  #retryRenewal(): void {
     const left = this.#accepted!.expiresAt - Date.now();
-    if (left > 2 * MIN_RENEWAL_DELAY) this.#scheduleRenewal(socket, left);
+    if (left > 2 * MIN_RENEWAL_DELAY) this.#scheduleRenewal(left);
   }
 
-  #scheduleRenewal(socket: SocketTransport, left: number): void {
+  #scheduleRenewal(left: number): void {
     const delay = Math.max(MIN_RENEWAL_DELAY, left - Math.min(left / 2, RENEWAL_MARGIN));
-    this.#cancelRenewal = startTimer(delay, () => void this.#renew(socket));
+    this.#cancelRenewal = startTimer(delay, () => void this.#renew());
   }
 
-  async #renew(socket: SocketTransport): Promise<void> {
+  async #renew(): Promise<void> {
     try {
-      const request = await this.#ask();
-      if (this.#socket === socket && socket.writable) this.#send(socket, request);
+      const request = await this.#login.ask();
+      if (!this.#isStopped) this.#send(request);
     } catch (error) {
-      if (this.#socket !== socket) return;
-      this.#retryRenewal(socket);
-      this.#report(error);
+      if (this.#isStopped) return;
+      this.#retryRenewal();
+      this.#connection.core.events.report(error);
     }
   }
 }

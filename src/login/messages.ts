@@ -25,6 +25,8 @@ export interface LoginRequest {
 export interface LoginResponse {
   /** How long the login lasts, in ms. It is no date, since the two clocks may differ. */
   readonly expiresIn: number;
+  /** Stands for the user whose login the server took, if it tells users apart. */
+  readonly user: string | undefined;
   readonly error: RpcError | undefined;
 }
 
@@ -44,17 +46,23 @@ export function parseLoginRequest(frame: Frame): LoginRequest | undefined {
   return { id: JSON.stringify(message.id), credentials };
 }
 
-export function encodeLoginResult(encoder: Encoder, id: string, expiresAt: number): Frame {
+export function encodeLoginResult(
+  encoder: Encoder,
+  id: string,
+  expiresAt: number,
+  user?: string,
+): Frame {
   const expiresIn = expiresAt < Infinity ? Math.max(0, Math.floor(expiresAt - Date.now())) : null;
-  return encoder.result(id, { expiresIn });
+  return encoder.result(id, { expiresIn, ...(user && { user }) });
 }
 
 export function parseLoginResponse(frame: Frame): LoginResponse | undefined {
   const message = parseResponseTo(LOGIN_ID, frame);
   if (!message) return undefined;
-  const expiresIn = (message.result as JsonObject | null | undefined)?.expiresIn;
+  const { expiresIn, user } = Object(message.result) as JsonObject;
   return {
     expiresIn: typeof expiresIn === 'number' ? expiresIn : Infinity,
+    user: typeof user === 'string' ? user : undefined,
     error: message.error == null ? undefined : toRpcError(message.error),
   };
 }

@@ -1,4 +1,3 @@
-import type { Extension } from '../peer/extension.js';
 import type { Encoder } from '../protocol/codec/encoder.js';
 import { ErrorCode } from '../protocol/errors.js';
 import {
@@ -7,10 +6,10 @@ import {
   CLOSE_TRY_AGAIN_LATER,
   CLOSE_UNAUTHORIZED,
   LOGIN_REQUIRED,
+  overloaded,
 } from '../transport/close-codes.js';
-import type { ServerLoginHost } from '../transport/login.js';
-import type { MessageFilter, SocketTransport } from '../transport/transport.js';
-import { type Cancel, ignore } from '../util/async.js';
+import type { Transport } from '../transport/transport.js';
+import type { Cancel } from '../util/async.js';
 import { byteLength, type Frame } from '../util/bytes.js';
 import { startTimer, TokenBucket } from '../util/timers.js';
 import {
@@ -35,31 +34,49 @@ const HELD_OVERHEAD = 16;
 /** Each renewal runs the `login` option, which may be costly. No real token is shorter-lived. */
 const RENEWALS_PER_SECOND = 25;
 
-/** The server's half of logging in, which a server adds to the extensions. */
-export const serverLoginExtension: Extension = {
-  startServerLogin(socket, host) {
-    if (host.check) return new LoginGate(socket, host, host.check).stop;
-    socket.filter = declineLogin(host.encoder);
-    return undefined;
-  },
-};
-
-/** Without `login`, a first message that is one must still reach no `frame` event. */
-function declineLogin(encoder: Encoder): MessageFilter {
-  return (message, socket) => {
-    const request = parseLoginRequest(message);
-    const off = { code: ErrorCode.MethodNotFound, message: 'Login is off' };
-    socket.filter = undefined;
-    if (request) socket.send(encoder.error(request.id, off));
-    return request !== undefined;
-  };
+/** A transport that can count the bytes of a frame while that is still arriving. */
+export interface InputLimiter {
+  /** Calls `onExceeded` if more bytes than this arrive before it is cancelled. */
+  limitInput(maxBytes: number, onExceeded: () => void): Cancel;
 }
 
-/** Lets no message of a socket pass until it has logged in, and then takes out its renewals. */
-class LoginGate {
-  readonly #socket: SocketTransport;
-  readonly #host: ServerLoginHost;
-  readonly #check: NonNullable<ServerLoginHost['check']>;
+/**
+ * What came of checking credentials. `accept` must be called in the same tick as the answer is sent.
+ * A failure that is not a refusal may pass, so the client tries again.
+ */
+export type LoginOutcome =
+  | { readonly expiresAt: number; readonly user: string | undefined; accept(): void }
+  | { readonly isRefusal: boolean; readonly reason: string };
+
+/** The server's connection that a gate stands before. */
+export interface LoginHost {
+  readonly transport: Transport & Partial<InputLimiter>;
+  readonly encoder: Encoder;
+  readonly report: (error: unknown) => void;
+  /** Checks a first login, or a renewal. It never rejects. */
+  check(credentials: unknown): Promise<LoginOutcome>;
+  /** Takes each message that is not a login, once the socket has logged in. */
+  deliver(message: Frame): void;
+}
+
+/**
+ * Answers a socket's first message, if that is a login and the server has none. Returns whether it
+ * was, since credentials must reach no `frame` event.
+ */
+export function declineLogin(message: Frame, transport: Transport, encoder: Encoder): boolean {
+  const request = parseLoginRequest(message);
+  const off = { code: ErrorCode.MethodNotFound, message: 'Login is off' };
+  if (request) transport.send(encoder.error(request.id, off));
+  return request !== undefined;
+}
+
+/**
+ * The server's half of logging in. It lets no message of a socket pass until that has logged in, and
+ * then takes out its renewals. It lies beneath resume, so that credentials are never replayed.
+ */
+export class LoginGate {
+  readonly #socket: LoginHost['transport'];
+  readonly #host: LoginHost;
   /** awaiting → checking → open, and between open and renewing. Any may end in stopped. */
   #state: 'awaiting' | 'checking' | 'open' | 'renewing' | 'stopped' = 'awaiting';
   /** The messages that came while the first login was being checked. */
@@ -69,66 +86,57 @@ class LoginGate {
   #stopTimer: Cancel;
   readonly #liftInputLimit: Cancel | undefined;
 
-  constructor(
-    socket: SocketTransport,
-    host: ServerLoginHost,
-    check: NonNullable<ServerLoginHost['check']>,
-  ) {
-    this.#socket = socket;
+  constructor(host: LoginHost) {
+    this.#socket = host.transport;
     this.#host = host;
-    this.#check = check;
-    this.#stopTimer = startTimer(LOGIN_TIMEOUT, () => socket.fail(LOGIN_REQUIRED));
+    this.#stopTimer = startTimer(LOGIN_TIMEOUT, () => void this.#socket.close(LOGIN_REQUIRED));
     this.#liftInputLimit = this.#limitInput();
-    socket.filter = (message) => this.#take(message);
-    const onClose = (): void => {
-      // A socket is still read while it closes, so one that was refused is limited again.
-      if (this.#state !== 'awaiting') this.#limitInput();
-      this.stop();
-    };
-    socket.attach({ onOpen: ignore, onMessage: ignore, onClose });
   }
 
-  readonly stop = (): void => {
-    this.#state = 'stopped';
-    this.#stopTimer();
-    this.#held.length = 0;
-  };
-
-  #limitInput(): Cancel | undefined {
-    const socket = this.#socket;
-    return socket.limitInput?.(MAX_BYTES_BEFORE, () => {
-      socket.fail(LOGIN_REQUIRED);
-      socket.terminate(LOGIN_REQUIRED);
-    });
-  }
-
-  /** As `SocketTransport.filter`. */
-  #take(message: Frame): boolean {
+  /** Takes each message of the socket. */
+  receive(message: Frame): void {
+    if (this.#state === 'stopped') return;
     if (this.#state === 'checking') return this.#hold(message);
     const isFirst = this.#state === 'awaiting';
     // Decoding every binary frame would be costly, and wirepeer never renews in one.
     const request = isFirst || typeof message === 'string' ? parseLoginRequest(message) : undefined;
     if (request && isFirst) this.#logIn(request);
     else if (request) this.#renew(request);
-    else if (isFirst) this.#socket.fail(LOGIN_REQUIRED);
-    return isFirst || request !== undefined;
+    else if (isFirst) void this.#socket.close(LOGIN_REQUIRED);
+    else this.#host.deliver(message);
   }
 
-  #hold(message: Frame): true {
+  /** The connection has ended. */
+  stop(): void {
+    // A socket is still read while it closes, so one whose login was not taken is limited again.
+    if (this.#state === 'checking') this.#limitInput();
+    this.#state = 'stopped';
+    this.#stopTimer();
+    this.#held.length = 0;
+  }
+
+  #limitInput(): Cancel | undefined {
+    const socket = this.#socket;
+    return socket.limitInput?.(MAX_BYTES_BEFORE, () => {
+      void socket.close(LOGIN_REQUIRED);
+      socket.terminate(LOGIN_REQUIRED);
+    });
+  }
+
+  #hold(message: Frame): void {
     this.#held.push(message);
     this.#heldBytes += byteLength(message) + HELD_OVERHEAD;
     if (this.#heldBytes > MAX_HELD_BYTES) {
-      this.#socket.fail({ code: CLOSE_TRY_AGAIN_LATER, reason: 'Too much came during the login' });
+      void this.#socket.close(overloaded('Too much came during the login'));
     }
-    return true;
   }
 
   #logIn(request: LoginRequest): void {
     const socket = this.#socket;
     this.#state = 'checking';
     this.#liftInputLimit?.();
-    socket.setPaused?.(true);
-    this.#verify(request, (reason) => socket.fail({ code: CLOSE_INTERNAL_ERROR, reason }));
+    socket.setPaused(true);
+    this.#verify(request, (reason) => void socket.close({ code: CLOSE_INTERNAL_ERROR, reason }));
   }
 
   #renew(request: LoginRequest): void {
@@ -137,7 +145,7 @@ class LoginGate {
       socket.send(this.#host.encoder.error(request.id, { code, message }));
     this.#renewals ??= new TokenBucket(RENEWALS_PER_SECOND, RENEWALS_PER_SECOND);
     if (this.#renewals.take() > 0) {
-      socket.fail({ code: CLOSE_POLICY_VIOLATION, reason: 'Too many logins' });
+      void socket.close({ code: CLOSE_POLICY_VIOLATION, reason: 'Too many logins' });
     } else if (this.#state === 'open') {
       this.#state = 'renewing';
       // The present login still holds, and the client may try again until that ends.
@@ -155,26 +163,29 @@ class LoginGate {
     this.#stopTimer = startTimer(LOGIN_TIMEOUT, () => {
       const reason = 'The login took too long';
       isLate = true;
-      if (isFirst) socket.fail({ code: CLOSE_TRY_AGAIN_LATER, reason });
+      if (isFirst) void socket.close({ code: CLOSE_TRY_AGAIN_LATER, reason });
       else {
         this.#state = 'open';
         onFailure(reason);
       }
       report(new Error(`login gave no answer in ${LOGIN_TIMEOUT} ms`));
     });
-    void this.#check(credentials).then((outcome) => {
+    void this.#host.check(credentials).then((outcome) => {
       if (isLate) return;
       this.#stopTimer();
       if (!socket.writable || this.#state === 'stopped') return;
-      this.#state = 'open';
       if ('isRefusal' in outcome) {
+        if (!isFirst) this.#state = 'open';
         const { isRefusal, reason } = outcome;
-        return isRefusal ? socket.fail({ code: CLOSE_UNAUTHORIZED, reason }) : onFailure(reason);
+        return isRefusal
+          ? void socket.close({ code: CLOSE_UNAUTHORIZED, reason })
+          : onFailure(reason);
       }
-      if (isFirst) socket.setPaused?.(false);
-      socket.send(encodeLoginResult(encoder, id, outcome.expiresAt));
+      this.#state = 'open';
+      if (isFirst) socket.setPaused(false);
+      socket.send(encodeLoginResult(encoder, id, outcome.expiresAt, outcome.user));
       if (socket.writable) outcome.accept();
-      for (const message of this.#held.splice(0)) socket.deliver(message);
+      for (const message of this.#held.splice(0)) this.receive(message);
     });
   }
 }

@@ -1,15 +1,17 @@
 import { nanoid } from 'nanoid/non-secure';
 import type { CallContext, CallHandler, CallMiddleware } from '../dispatch/call.js';
+import type { Features } from '../dispatch/dispatcher.js';
 import type { RequestBuilder } from '../protocol/builders.js';
-import { createNotification, createRequest } from '../protocol/messages.js';
+import { createNotification, createRequest, PING } from '../protocol/messages.js';
 import type { Schema } from '../protocol/schema.js';
-import { CLOSE_NORMAL, isSendableCloseCode } from '../transport/close-codes.js';
+import { CLOSE_NORMAL, type CloseInfo, isSendableCloseCode } from '../transport/close-codes.js';
 import { createTransport } from '../transport/create-transport.js';
 import type { Socket } from '../transport/socket.js';
+import type { Transport } from '../transport/transport.js';
+import type { Frame } from '../util/bytes.js';
 import { assert, warnOfUnknownOptions } from '../util/checks.js';
 import { microtask } from '../util/timers.js';
 import { NO_OPTIONS, type RequestOptions } from './call-options.js';
-import { makeCall, sendNotification } from './calls.js';
 import type {
   AnyGroups,
   Args,
@@ -22,11 +24,10 @@ import type {
   Untyped,
   WrongName,
 } from './contract.js';
-import { PeerCore } from './core.js';
+import { coreOf, handleOf, PeerCore, type PeerOwner, scopeOf } from './core.js';
 import type { AnyListener, ErrorListener, Listener, PeerEvents, PeerState } from './events.js';
-import type { Extension } from './extension.js';
 import { type AnyPeerOptions, peerOptionNames, peerSettings } from './options.js';
-import type { SendScope } from './send-queue.js';
+import type { Connection, PeerSettings, Session } from './session.js';
 
 declare global {
   // For programs whose `lib` does not know `await using`.
@@ -42,11 +43,10 @@ export abstract class BasePeer<
   in out Local = Untyped,
 > {
   /** @internal */
-  constructor(socket: Socket, options: AnyPeerOptions, extensions: readonly Extension[]) {
+  constructor(socket: Socket, options: AnyPeerOptions, features: Features) {
     warnOfUnknownOptions('new Peer()', options, peerOptionNames());
-    const settings = peerSettings(options, extensions);
-    const core = new PeerCore(createTransport(socket, settings), settings, options.data);
-    core.start(bindHandle(this, { core }));
+    new AdoptedSocket(this, socket, peerSettings(options, 'socket', features), options.data);
+    const core = coreOf(this);
     // If the socket was open already, `open` was emitted before the caller could listen for it.
     if (core.state === 'open') microtask(() => core.events.emit('open', { resumed: false }));
   }
@@ -95,7 +95,8 @@ export abstract class BasePeer<
     options: RequestOptions = NO_OPTIONS,
   ): Promise<unknown> {
     try {
-      return makeCall(coreOf(this), createRequest(method, params), options, scopeOf(this));
+      const handle = handleOf(this);
+      return handle.core.call(createRequest(method, params), options, scopeOf(handle));
     } catch (error) {
       return Promise.reject(error);
     }
@@ -110,7 +111,8 @@ export abstract class BasePeer<
     ...args: Args<Remote, M>
   ): boolean;
   notify(method: string, params?: unknown): boolean {
-    return sendNotification(coreOf(this), createNotification(method, params), scopeOf(this));
+    const handle = handleOf(this);
+    return handle.core.notify(createNotification(method, params), scopeOf(handle));
   }
 
   /** Sends a builder's message, giving a request an id if it has none. */
@@ -119,7 +121,8 @@ export abstract class BasePeer<
     options: RequestOptions<S> = NO_OPTIONS,
   ): Promise<Result<Untyped, string, S>> {
     assert('attribute' in builder, 'send() takes a RequestBuilder or a BatchBuilder');
-    const result = await makeCall(coreOf(this), builder.toOutbound(), options, scopeOf(this));
+    const handle = handleOf(this);
+    const result = await handle.core.call(builder.toOutbound(), options, scopeOf(handle));
     return result as Result<Untyped, string, S>;
   }
 
@@ -128,7 +131,7 @@ export abstract class BasePeer<
     name: M,
     handler: LocalHandler<Local, M, CallContext<this>>,
   ): () => void {
-    return coreOf(this).registry.register(name, handler as CallHandler);
+    return coreOf(this).handlers.register(name, handler as CallHandler);
   }
 
   /** Listens for notifications of this name, beside any others. Returns a function that stops it. */
@@ -136,7 +139,7 @@ export abstract class BasePeer<
     name: M,
     listener: LocalListener<Local, M, CallContext<this>>,
   ): () => void {
-    return coreOf(this).registry.listen(name, listener as CallHandler);
+    return coreOf(this).handlers.listen(name, listener as CallHandler);
   }
 
   /**
@@ -146,7 +149,7 @@ export abstract class BasePeer<
    * @example peer.use((context, next) => (allowed(context) ? next() : Promise.reject(forbidden)));
    */
   use(middleware: CallMiddleware<CallContext<this>>): () => void {
-    return coreOf(this).registry.use(middleware as CallMiddleware);
+    return coreOf(this).handlers.use(middleware as CallMiddleware);
   }
 
   on(event: 'error', listener: ErrorListener<this>): this;
@@ -177,13 +180,13 @@ export abstract class BasePeer<
 
   /** Resolves when the connection is open with nothing unsent. Rejects if the peer closes first. */
   drain(): Promise<void> {
-    return coreOf(this).sendQueue.drain(0, scopeOf(this).delivery);
+    return coreOf(this).outbox.drain(scopeOf(handleOf(this)));
   }
 
   /** Ends the peer for good: pending calls reject at once, and what was written is flushed. */
   async close(code: number = CLOSE_NORMAL, reason: string = ''): Promise<void> {
     assert(isSendableCloseCode(code), `${code} is not a close code`);
-    return coreOf(this).close(+code, `${reason}`);
+    return coreOf(this).close({ code: +code, reason: `${reason}` });
   }
 
   [Symbol.asyncDispose](): Promise<void> {
@@ -191,45 +194,44 @@ export abstract class BasePeer<
   }
 }
 
-/** What a `Peer` object stands for. The one that `onOpen` gets shares its core with the first. */
-export interface Handle {
-  readonly core: PeerCore;
-  /** Without one, calls have the core's `defaultScope`. */
-  readonly scope?: SendScope | undefined;
-  remote?: object;
-}
+/** The connection of a peer that was given its socket. The two end together. */
+class AdoptedSocket implements Connection, PeerOwner {
+  readonly transport: Transport;
+  readonly session: Session;
+  readonly #core: PeerCore;
 
-/**
- * A symbol, so that no name that a user gives a peer can collide with ours. It holds a function
- * rather than a `#private` field or an object: inside a proxy such as Vue's, the first could not be
- * read, and the second would be wrapped in a proxy too.
- */
-const HANDLE = Symbol('wirepeer.handle');
+  constructor(peer: object, socket: Socket, settings: PeerSettings, data: unknown) {
+    this.transport = createTransport(socket, settings);
+    this.#core = new PeerCore(peer, settings, data, this);
+    this.session = this.#core.session;
+    this.session.connect(this);
+    this.transport.attach(this);
+  }
 
-export function bindHandle<P extends object>(peer: P, handle: Handle): P {
-  return Object.defineProperty(peer, HANDLE, { value: () => handle, configurable: true });
-}
+  onOpen(): void {
+    this.session.open(false);
+  }
 
-/** Makes an instance of a peer class for a core that `connect` or a server has built. */
-export function peerFor<P extends object>(
-  Class: { prototype: P },
-  core: PeerCore,
-  scope?: SendScope,
-): P {
-  return bindHandle(Object.create(Class.prototype) as P, { core, scope });
-}
+  onMessage(frame: Frame): void {
+    this.session.receive(frame);
+  }
 
-export function handleOf(peer: object): Handle {
-  return (peer as { [HANDLE]: () => Handle })[HANDLE]();
-}
+  onClose(closeInfo: CloseInfo): void {
+    this.#core.end(closeInfo);
+  }
 
-export function coreOf(peer: object): PeerCore {
-  return handleOf(peer).core;
-}
+  onPeerClose(_: PeerCore, closeInfo: CloseInfo): Promise<void> {
+    return this.transport.close(closeInfo);
+  }
 
-export function scopeOf(peer: object): SendScope {
-  const { scope, core } = handleOf(peer);
-  return scope ?? core.defaultScope;
+  keepAlive(): void {
+    if (!this.transport.isPipe) this.session.sendControl(PING, '[]');
+  }
+
+  /** The other end may be a server that takes neither kind of ping. */
+  roundTrip(): boolean {
+    return false;
+  }
 }
 
 /**
@@ -243,7 +245,7 @@ const DESCRIPTION = '[object RemoteMethods]';
 type Request = (method: string, ...args: unknown[]) => unknown;
 
 /** The object behind `peer.remote`: each of its members calls the method of that name. */
-export function createRemote(request: Request): object {
+function createRemote(request: Request): object {
   return new Proxy(
     {},
     {

@@ -1,300 +1,222 @@
-import { BackPressure } from '../dispatch/back-pressure.js';
-import type { Reply } from '../dispatch/call.js';
-import { InboundDispatcher } from '../dispatch/dispatcher.js';
-import type { DispatchHooks } from '../dispatch/extension.js';
 import { HandlerRegistry } from '../dispatch/handlers.js';
-import { CallScheduler, type SchedulerHooks } from '../dispatch/scheduler.js';
-import type { Attachment } from '../protocol/codec/encoder.js';
-import { ProtocolError, type RpcError } from '../protocol/errors.js';
-import { CLOSE_TRY_AGAIN_LATER, type CloseInfo } from '../transport/close-codes.js';
-import type { TaggedFrame, Transport, TransportListener } from '../transport/transport.js';
-import { Deferred } from '../util/async.js';
-import { decodeText, type Frame } from '../util/bytes.js';
+import { type OutboundMessage, withAttributes } from '../protocol/messages.js';
+import type { CloseInfo } from '../transport/close-codes.js';
+import { type Cancel, Deferred, promiseTry } from '../util/async.js';
+import { warnOfUnknownOptions } from '../util/checks.js';
 import { microtask } from '../util/timers.js';
+import {
+  assertCallOptions,
+  REQUEST_OPTIONS,
+  type RequestOptions,
+  resultValidator,
+} from './call-options.js';
 import { ConnectionClosedError } from './errors.js';
 import { Emitter, type PeerEvents, type PeerState, type Report } from './events.js';
-import type { ExtensionHost, ExtensionState } from './extension.js';
-import { CallSender, type OutboundCall, PendingRequests } from './outbox.js';
-import { ANY_CONNECTION, type Delivery, SendQueue, type SendScope } from './send-queue.js';
-import type { PeerSettings } from './settings.js';
+import { intercept, interceptNotification } from './interceptors.js';
+import { Outbox, type Scope } from './outbox.js';
+import { type PeerSettings, Session, type SessionOwner } from './session.js';
 
-/** What a server adds to the peers that it makes. */
-export interface PeerCoreHooks {
-  /** Takes the errors for which the peer has no listener. */
-  readonly report: Report;
-  onClosed?(core: PeerCore): void;
-  /** Lets the server's other connections run. */
-  readonly nextTurn?: SchedulerHooks['nextTurn'];
-  /** As `DispatchHooks.onUselessMessage`. Returns why to close, if it is one too many. */
-  checkFlood?(core: PeerCore, length: number): CloseInfo | undefined;
+/** Whoever has made a peer and gives it its connections: `connect`, a server, or `new Peer`. */
+export interface PeerOwner {
+  /** Takes the errors for which the peer has no listener. By default they are logged. */
+  readonly report?: Report;
+  /** The peer is closing. It closes the sockets, and resolves when they are gone. */
+  onPeerClose(core: PeerCore, closeInfo: CloseInfo): Promise<void> | undefined;
 }
 
-/**
- * The internals of a `Peer`. It joins a transport to the parts that each own one piece of state,
- * and takes them all through the connection's states. docs/architecture.md has the diagram.
- */
-export class PeerCore implements TransportListener, DispatchHooks, ExtensionHost, SchedulerHooks {
-  /** The `Peer` that handlers get as `context.peer`. */
-  peer: unknown;
-  id?: string;
-  data: unknown;
-  state: PeerState = 'connecting';
+/** A tracked stream or a subscription, which goes on from one of a peer's sessions to the next. */
+export interface SessionWatcher {
+  /** A fresh session is about to open: `onOpen` has finished, and the queued calls follow. */
+  onSessionStart?(session: Session): void;
+  /** The requests that were sent in it are rejected next. If the peer has closed, none follows. */
+  onSessionEnd(closeInfo: CloseInfo): void;
+}
 
+/** What lies behind a `Peer`: all that outlives a session, and the session that is current. */
+export class PeerCore implements SessionOwner {
+  /** The `Peer` that handlers get as `context.peer`. */
+  readonly peer: object;
   readonly settings: PeerSettings;
   readonly events: Emitter<PeerEvents>;
-  readonly registry: HandlerRegistry;
-  readonly sendQueue: SendQueue;
-  readonly requests: PendingRequests;
-  readonly sender: CallSender;
-  readonly onError: Report;
-  readonly #transport: Transport;
-  readonly #hooks: PeerCoreHooks | undefined;
-  /** Both are replaced when a session is lost, so that its handlers cannot reply in the next. */
-  #dispatcher!: InboundDispatcher;
-  #reply!: Reply;
-  #backPressure?: BackPressure;
-  #opened?: Deferred;
-  /** The scope of the `onOpen` hook, while that runs. */
-  #onOpenScope?: SendScope | undefined;
-  #isOnOpenOnStack = false;
-  #extensionStates?: Map<object, ExtensionState>;
+  readonly handlers: HandlerRegistry;
+  readonly outbox: Outbox;
+  /** These two are the user's `peer.id` and `peer.data`. */
+  id?: string;
+  data: unknown;
+  readonly #owner: PeerOwner;
+  #state: PeerState = 'connecting';
+  #session?: Session | undefined;
+  #opened?: Deferred | undefined;
+  #released?: Promise<void> | undefined;
+  #scopeOnStack?: Scope | undefined;
+  #watchers?: Set<SessionWatcher>;
 
-  constructor(transport: Transport, settings: PeerSettings, data: unknown, hooks?: PeerCoreHooks) {
-    this.#transport = transport;
-    this.#hooks = hooks;
+  /** @param peer An object of a peer class, which becomes a handle on this core. */
+  constructor(peer: object, settings: PeerSettings, data: unknown, owner: PeerOwner) {
+    this.peer = bindHandle(peer, { core: this });
     this.settings = settings;
     this.data = data;
-    this.events = new Emitter(hooks?.report, this);
-    this.onError = this.events.report;
-    this.registry = new HandlerRegistry(settings, this.onError);
-    this.sendQueue = new SendQueue(transport, settings, (frame) => this.#onWrite(frame));
-    this.requests = new PendingRequests(settings, this.sendQueue, this);
-    this.sender = new CallSender(settings, this.requests, this.sendQueue);
-    this.#replaceDispatcher();
+    this.#owner = owner;
+    this.events = new Emitter(owner.report, this);
+    this.handlers = new HandlerRegistry(settings, this.events.report);
+    this.outbox = new Outbox(settings);
   }
 
-  get nextTurn(): SchedulerHooks['nextTurn'] {
-    return this.#hooks?.nextTurn;
+  get state(): PeerState {
+    return this.#state;
   }
 
-  /** That of the current session. Its notifications may still be waiting after the peer has closed. */
-  get dispatcher(): InboundDispatcher {
-    return this.#dispatcher;
-  }
-
-  /** An extension's state for this peer, which is made on first use. */
-  stateOf<State extends object>(extension: { createState(host: ExtensionHost): State }): State {
-    const states = (this.#extensionStates ??= new Map<object, ExtensionState>());
-    let state = states.get(extension);
-    if (!state) states.set(extension, (state = extension.createState(this)));
-    return state as State;
+  /** The one that is open, or that the next connection is for. A POST's peer never has one. */
+  get session(): Session {
+    return (this.#session ??= new Session(this));
   }
 
   /** The scope of calls made through any handle but that of `onOpen`. */
-  get defaultScope(): SendScope {
-    // Until the hook first awaits, any call must be its own, even one through the outer handle. If
-    // the socket has just failed, such a call waits for the next connection like any other.
-    const isHooks = this.#isOnOpenOnStack && this.#transport.writable;
-    return (isHooks && this.#onOpenScope) || ANY_CONNECTION;
+  get scope(): Scope {
+    // If the socket has just failed, such a call waits for the next connection like any other.
+    return this.#scopeOnStack?.session?.writable ? this.#scopeOnStack : this.outbox.scope;
   }
 
-  /** Starts the transport's events. */
-  start(peer: unknown): void {
-    this.peer = peer;
-    this.#transport.attach(this);
-  }
-
-  /** Sends a notification that is already encoded, as a broadcast is, once for all its peers. */
-  sendEncoded(frame: Frame): boolean {
-    return this.sendQueue.send(frame, 'anyConnection');
-  }
-
-  /** Runs the `onOpen` hook with a scope whose calls go ahead of the queue. */
-  runOnOpen(hook: (scope: SendScope) => unknown): unknown {
-    this.#onOpenScope = { delivery: 'thisConnection' };
-    this.#isOnOpenOnStack = true;
+  /** Gives `scope` to each call that `action` makes before it first awaits, through any handle. */
+  runInScope<T>(scope: Scope, action: () => T): T {
+    this.#scopeOnStack = scope;
     try {
-      return hook(this.#onOpenScope);
+      return action();
     } finally {
-      this.#isOnOpenOnStack = false;
+      this.#scopeOnStack = undefined;
     }
   }
 
+  watchSessions(watcher: SessionWatcher): Cancel {
+    const watchers = (this.#watchers ??= new Set()).add(watcher);
+    return () => watchers.delete(watcher);
+  }
+
+  /** Resolves to a request's result, or for a notification once it is written or queued. */
+  call(message: OutboundMessage, options: RequestOptions, scope: Scope): Promise<unknown> {
+    warnOfUnknownOptions('request()', options, REQUEST_OPTIONS);
+    const { interceptors } = this.settings;
+    if (interceptors.length === 0) {
+      return this.sendCall(withAttributes(message, options.attributes), options, scope);
+    }
+    const kind = message.isRequest ? 'request' : 'notification';
+    return promiseTry(() =>
+      intercept(interceptors, kind, message, options, (...call) => this.sendCall(...call, scope)),
+    );
+  }
+
+  /** The part of `call` that comes after the interceptors. It throws if the call is malformed. */
+  sendCall(message: OutboundMessage, options: RequestOptions, scope: Scope): Promise<unknown> {
+    const validate = resultValidator(options.result, message.method);
+    const outcome = new Deferred<unknown>();
+    if (message.isRequest) this.outbox.request(message, options, outcome, scope);
+    else {
+      assertCallOptions(options);
+      if (this.outbox.notify(message, scope)) outcome.resolve(undefined);
+      else outcome.reject(this.outbox.notSent(scope, message.method));
+    }
+    return validate ? outcome.promise.then(validate) : outcome.promise;
+  }
+
+  /** As `peer.notify`. */
+  notify(message: OutboundMessage, scope: Scope): boolean {
+    const { outbox, settings, events } = this;
+    if (settings.interceptors.length === 0) return outbox.notify(message, scope);
+    const send = (attempt: OutboundMessage): boolean => outbox.notify(attempt, scope);
+    const wasSent = interceptNotification(settings.interceptors, message, send, events.report);
+    return wasSent ?? this.#state !== 'closed';
+  }
+
   ready(): Promise<void> {
-    if (this.state === 'open') return Promise.resolve();
-    if (this.state !== 'closed') return (this.#opened ??= new Deferred()).promise;
-    return Promise.reject(new ConnectionClosedError(this.sendQueue.closeInfo!));
+    if (this.#state === 'open') return Promise.resolve();
+    if (this.#state !== 'closed') return (this.#opened ??= new Deferred()).promise;
+    return Promise.reject(this.outbox.notSent(this.scope));
   }
 
-  close(code: number, reason: string): Promise<void> {
-    // When it is we who close, the calls that still wait are not wanted.
-    this.#dispatcher.scheduler.clear();
-    const released = this.#transport.close(code, reason);
-    this.onClose({ code, reason });
-    return released;
+  /** Closes the peer because this end wants to, so the calls that still wait are not wanted. */
+  close(closeInfo: CloseInfo): Promise<void> {
+    this.end(closeInfo);
+    this.#session?.inbox.scheduler.clear();
+    return this.#released ?? Promise.resolve();
   }
 
-  // The events of the transport.
-
-  onInitialize(): void {
-    this.sendQueue.unpause('initializing');
-  }
-
-  onOpen(resumed: boolean): void {
-    this.#endOnOpenScope('anyConnection');
-    if (!resumed) for (const state of this.#states()) state.onSessionStart?.();
-    if (!this.sendQueue.unpause('open')) return;
-    this.state = 'open';
-    this.#backPressure?.update();
-    this.#opened?.resolve();
-    this.#opened = undefined;
-    this.events.emit('open', { resumed });
-  }
-
-  onMessage(frame: Frame): void {
-    // Read first: a `frame` listener may end the session, and the frame belongs to the old one.
-    const dispatcher = this.#dispatcher;
-    const reply = this.#reply;
-    this.#emitFrame('in', frame);
-    if (typeof frame === 'string') return dispatcher.receive(frame, reply);
-    const [text, attachment] = this.#split(frame);
-    dispatcher.receive(text, reply, attachment);
-  }
-
-  onDisconnect(closeInfo: CloseInfo, retry?: { attempt: number; delay: number }): void {
-    this.state = 'reconnecting';
-    this.sendQueue.pause(closeInfo);
-    if (!retry) return;
-    this.events.emit('reconnecting', { ...retry, cause: new ConnectionClosedError(closeInfo) });
-  }
-
-  onSessionLost(closeInfo: CloseInfo, undelivered: TaggedFrame[] = []): void {
-    const dispatcher = this.#dispatcher;
-    this.state = 'reconnecting';
-    this.#replaceDispatcher();
-    this.#backPressure?.stop();
-    this.#endOnOpenScope('expired');
-    this.sendQueue.onSessionLost(closeInfo);
-    for (const state of this.#states()) state.onSessionLost?.(undelivered);
-    this.requests.onSessionLost(closeInfo);
-    this.#abortHandlers(dispatcher, closeInfo);
-  }
-
-  onClose(closeInfo: CloseInfo): void {
-    if (this.state === 'closed') return;
-    this.state = 'closed';
-    this.#backPressure?.stop();
-    this.#backPressure = undefined;
-    this.sendQueue.close(closeInfo);
-    this.requests.close(closeInfo);
-    for (const state of this.#states()) state.onClose?.(closeInfo);
+  /** Closes the peer. Notifications that have come, and are waiting, still run. */
+  end(closeInfo: CloseInfo): void {
+    if (this.#state === 'closed') return;
+    this.#state = 'closed';
+    this.#released = this.#owner.onPeerClose(this, closeInfo);
+    this.outbox.close(closeInfo);
     this.#opened?.reject(new ConnectionClosedError(closeInfo));
-    this.#hooks?.onClosed?.(this);
-    this.#abortHandlers(this.#dispatcher, closeInfo);
+    this.#tellWatchers(closeInfo);
+    this.#session?.end(closeInfo);
     // In a microtask, so that `peer.close()` followed by `peer.once('close', …)` works.
     const { code, reason } = closeInfo;
     microtask(() => this.events.emit('close', { code, reason }));
   }
 
-  // The events of the dispatcher and of the pending requests.
+  // What the session calls as its state changes.
 
-  onNotification(params: unknown, size: number): void {
-    if (!this.#extensionStates) return;
-    for (const state of this.#states()) state.onNotification?.(params, size);
+  onSessionStart(session: Session): void {
+    for (const watcher of [...(this.#watchers ?? [])]) watcher.onSessionStart?.(session);
   }
 
-  onErrorWithoutId(error: RpcError): boolean {
-    return [...this.#states()].some((state) => state.onErrorWithoutId?.(error));
+  onOpen(resumed: boolean): void {
+    this.#state = 'open';
+    this.#opened?.resolve();
+    this.#opened = undefined;
+    this.events.emit('open', { resumed });
   }
 
-  onShutdownRefusal(call: OutboundCall): boolean {
-    return [...this.#states()].some((state) => state.onShutdownRefusal?.(call));
+  onDisconnect(closeInfo: CloseInfo): void {
+    this.#state = 'reconnecting';
+    this.outbox.onDisconnect(closeInfo);
   }
 
-  onViolation(violation: ProtocolError): void {
-    this.events.emit('protocolError', violation);
+  onSessionEnd(closeInfo: CloseInfo): void {
+    // Only a client can come by another session.
+    if (this.settings.role !== 'client' || this.#state === 'closed') return this.end(closeInfo);
+    this.#session = undefined;
+    this.onDisconnect(closeInfo);
+    this.#tellWatchers(closeInfo);
   }
 
-  onOverload({ message }: RpcError): void {
-    this.#transport.fail({ code: CLOSE_TRY_AGAIN_LATER, reason: message });
+  #tellWatchers(closeInfo: CloseInfo): void {
+    for (const watcher of [...(this.#watchers ?? [])]) watcher.onSessionEnd(closeInfo);
   }
+}
 
-  onUselessMessage(length: number): void {
-    const closeInfo = this.#hooks?.checkFlood?.(this, length);
-    if (closeInfo) void this.close(closeInfo.code, closeInfo.reason);
-  }
+/** What a `Peer` object stands for. The one that `onOpen` gets shares its core with the first. */
+export interface Handle {
+  readonly core: PeerCore;
+  /** That of the `onOpen` hook. It counts for as long as it is tied to a session. */
+  readonly scope?: Scope;
+  remote?: object;
+}
 
-  onWaitingChange(): void {
-    if (this.state !== 'closed') this.#getBackPressure().update();
-  }
+/**
+ * A symbol, so that no name that a user gives a peer can collide with ours. It holds a function
+ * rather than a `#private` field or an object: inside a proxy such as Vue's, the first could not be
+ * read, and the second would be wrapped in a proxy too.
+ */
+const HANDLE = Symbol('wirepeer.handle');
 
-  // What extensions may ask for.
+export function bindHandle<P extends object>(peer: P, handle: Handle): P {
+  return Object.defineProperty(peer, HANDLE, { value: () => handle, configurable: true });
+}
 
-  addUnreadBytes(bytes: number): boolean {
-    if (this.state === 'closed') return true;
-    // Only a server pauses for unread items. A client would stall its other calls by it.
-    return this.#getBackPressure().addUnreadBytes(bytes, this.#hooks !== undefined);
-  }
+/** An object of a peer class, without the socket that its constructor would want. */
+export function blankPeer<P extends object>(Class: { prototype: P }): P {
+  return Object.create(Class.prototype) as P;
+}
 
-  onExpectInput(): void {
-    this.#backPressure?.onExpectInput();
-  }
+export function handleOf(peer: object): Handle {
+  return (peer as { [HANDLE]: () => Handle })[HANDLE]();
+}
 
-  roundTrip(done: () => void): boolean {
-    return this.#transport.roundTrip?.(done) ?? false;
-  }
+export function coreOf(peer: object): PeerCore {
+  return handleOf(peer).core;
+}
 
-  #getBackPressure(): BackPressure {
-    return (this.#backPressure ??= new BackPressure(
-      this.#transport,
-      this.settings.limits,
-      this.settings.keepAliveInterval,
-      {
-        scheduler: () => this.#dispatcher.scheduler,
-        onStuck: () => [...this.#states()].forEach((state) => state.onStuck?.()),
-        expectsInput: () =>
-          this.requests.size > 0 || [...this.#states()].some((state) => state.expectsInput),
-      },
-    ));
-  }
-
-  #onWrite(frame: Frame): void {
-    this.onExpectInput();
-    this.#emitFrame('out', frame);
-  }
-
-  #states(): Iterable<ExtensionState> {
-    return this.#extensionStates?.values() ?? [];
-  }
-
-  /** The hook may keep its handle, whose later calls then have this delivery. */
-  #endOnOpenScope(delivery: Delivery): void {
-    if (this.#onOpenScope) this.#onOpenScope.delivery = delivery;
-    this.#onOpenScope = undefined;
-  }
-
-  /** Must come last in a change of state: it runs user code, which has to see the new state. */
-  #abortHandlers(dispatcher: InboundDispatcher, closeInfo: CloseInfo): void {
-    dispatcher.runner.end(new ConnectionClosedError(closeInfo));
-    if (closeInfo.cause instanceof ProtocolError) this.onViolation(closeInfo.cause);
-  }
-
-  #replaceDispatcher(): void {
-    const scheduler = new CallScheduler(this.settings, this);
-    const dispatcher = new InboundDispatcher(this.settings, this.registry, this, scheduler);
-    this.#dispatcher = dispatcher;
-    this.#reply = (frame) => {
-      if (frame && this.#dispatcher === dispatcher) this.sendQueue.send(frame, 'thisConnection');
-    };
-  }
-
-  #emitFrame(direction: 'in' | 'out', frame: Frame): void {
-    if (!this.events.has('frame')) return;
-    const text = typeof frame === 'string' ? frame : this.#split(frame)[0];
-    this.events.emit('frame', { direction, text });
-  }
-
-  #split(frame: Uint8Array): [text: string, attachment?: Attachment] {
-    return this.settings.values?.split(frame) ?? [decodeText(frame)];
-  }
+export function scopeOf({ scope, core }: Handle): Scope {
+  return scope?.session ? scope : core.scope;
 }

@@ -1,9 +1,11 @@
+import type { Features } from '../dispatch/dispatcher.js';
 import {
   protocolOptionNames,
   type ProtocolOptions,
   protocolSettings,
+  type Role,
 } from '../dispatch/options.js';
-import type { ResolvedLimits } from '../protocol/limits.js';
+import { Tick } from '../transport/tick.js';
 import {
   assertBooleans,
   assertFunctionList,
@@ -11,9 +13,8 @@ import {
   assertPositive,
 } from '../util/checks.js';
 import type { Context, Methods, Untyped } from './contract.js';
-import type { Extension } from './extension.js';
 import type { Interceptor } from './interceptors.js';
-import { KEEP_ALIVE_INTERVAL, type PeerSettings } from './settings.js';
+import type { PeerSettings } from './session.js';
 
 export interface PeerOptions<
   Remote = Untyped,
@@ -43,6 +44,9 @@ export interface PeerOptions<
 export type AnyPeerOptions = Omit<PeerOptions, keyof ProtocolOptions<never>> &
   ProtocolOptions<never>;
 
+/** Well within any sensible heartbeat's timeout, and too seldom to trouble a server's rate limit. */
+export const KEEP_ALIVE_INTERVAL = 1000;
+
 export function peerOptionNames(): string[] {
   return [
     ...['data', 'timeout', 'interceptors', 'generateId', 'cancel', 'pack'],
@@ -52,8 +56,8 @@ export function peerOptionNames(): string[] {
 
 export function peerSettings(
   options: AnyPeerOptions,
-  extensions: readonly Extension[],
-  defaultLimits?: ResolvedLimits,
+  role: Role,
+  features: Features,
 ): PeerSettings {
   const { timeout = 30_000, interceptors = [], generateId, cancel = true, pack = true } = options;
   assertFunctionList(interceptors, 'interceptors');
@@ -61,7 +65,10 @@ export function peerSettings(
   assertPositive(timeout, 'timeout');
   assertOptionalFunctions({ generateId });
   return {
-    ...protocolSettings(options, extensions, defaultLimits),
+    ...protocolSettings(options, role, features.createValidator),
+    features,
+    tick: new Tick(),
+    holdsCalls: false,
     timeout,
     interceptors: [...interceptors],
     generateId,

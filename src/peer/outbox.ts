@@ -1,4 +1,7 @@
-import type { Encoder } from '../protocol/codec/encoder.js';
+// The calls that a peer makes, from their encoding to their outcome. docs/architecture.md has a
+// table of a call's states.
+
+import { type Encoder, joinBatch } from '../protocol/codec/encoder.js';
 import {
   ErrorCode,
   isShutdownRefusal,
@@ -6,348 +9,742 @@ import {
   type RpcError,
   type Violation,
 } from '../protocol/errors.js';
-import { assertId, CANCEL, type Id, type OutboundMessage } from '../protocol/messages.js';
+import { overLimit, type ResolvedLimits } from '../protocol/limits.js';
+import {
+  assertId,
+  CANCEL,
+  type Id,
+  type OutboundMessage,
+  type Version,
+} from '../protocol/messages.js';
 import { excerpt, markRefusal, toRpcError, withRemoteError } from '../protocol/remote-errors.js';
-import type { CloseInfo } from '../transport/close-codes.js';
-import { abortReason, type Cancel, ignore, onAbort } from '../util/async.js';
-import type { Frame } from '../util/bytes.js';
+import { CLOSE_ABNORMAL, type CloseInfo, overloaded } from '../transport/close-codes.js';
+import { abortReason, type Cancel, onAbort } from '../util/async.js';
+import { byteLength, type Frame } from '../util/bytes.js';
 import { assert } from '../util/checks.js';
 import { IdMap } from '../util/collections.js';
 import type { JsonObject } from '../util/objects.js';
-import { assertCallOptions, type CallOptions, NO_OPTIONS } from './call-options.js';
+import { startTimer } from '../util/timers.js';
+import { assertCallOptions, type CallOptions } from './call-options.js';
 import { ConnectionClosedError, TimeoutError } from './errors.js';
-import type { OutboundFrame, SendQueue, SendScope } from './send-queue.js';
-import type { PeerSettings } from './settings.js';
+import { DrainPoller, type QueueEntry, SendQueue } from './send-queue.js';
 import { RequestTimeouts } from './timeouts.js';
-
-/**
- * The one path out for calls. Requests, notifications, batches, streams and subscriptions all pass
- * here, to be checked, given ids, encoded, recorded as pending and handed to the send queue.
- *
- * `send` and `sendTogether` throw if a call is malformed, and then nothing is sent. They return whether the
- * frame was written or queued. If it was not, its requests have already been rejected.
- */
-export class CallSender {
-  readonly #encoder: Encoder;
-  readonly #requests: PendingRequests;
-  readonly #sendQueue: SendQueue;
-  readonly #keepsRequests: boolean;
-  #lastOrder = 0;
-
-  constructor(settings: PeerSettings, requests: PendingRequests, sendQueue: SendQueue) {
-    this.#encoder = settings.encoder;
-    this.#keepsRequests = settings.keepsRequests ?? false;
-    this.#requests = requests;
-    this.#sendQueue = sendQueue;
-  }
-
-  send(call: OutboundCall, scope: SendScope): boolean {
-    const data = this.#encode(call);
-    // Nothing withdraws a notification, or asks whether it has left, so its frame is not followed.
-    if (!call.message.isRequest) return this.#sendQueue.send(data, scope.delivery);
-    return this.#sendFrame(data, [call], scope);
-  }
-
-  /** Sends several calls in one frame, which `join` makes of their texts. */
-  sendTogether(
-    calls: OutboundCall[],
-    scope: SendScope,
-    join: (texts: string[]) => string,
-  ): boolean {
-    // A generated id must not equal one that the caller chose for another entry.
-    const chosenIds = new Set<unknown>(calls.map(({ message }) => message.id));
-    const texts = calls.map((call) => this.#encoder.toText(this.#encode(call, chosenIds)));
-    const ids = calls.filter(({ message }) => message.isRequest).map(({ message }) => message.id);
-    assert(new Set(ids).size === ids.length, 'The requests of a batch need distinct ids');
-    return this.#sendFrame(join(texts), calls, scope);
-  }
-
-  /** Sends a request whose reply nobody waits for, so it has no timeout and is never cancelled. */
-  sendAndForget(call: OutboundCall, { delivery }: SendScope): void {
-    const data = this.#encode(call);
-    this.#requests.ignoreReply(call);
-    this.#sendQueue.send(data, delivery);
-  }
-
-  #encode(call: OutboundCall, chosenIds?: Set<unknown>): Frame {
-    const { message, options } = call;
-    assertCallOptions(options);
-    if (message.isRequest) this.#requests.assignId(message, options.id, chosenIds);
-    if (!this.#keepsRequests) return this.#encoder.call(message);
-    call.order = ++this.#lastOrder;
-    return (call.data = this.#encoder.call(message));
-  }
-
-  #sendFrame(data: Frame, calls: OutboundCall[], { delivery }: SendScope): boolean {
-    const frame: OutboundFrame = { delivery, sent: false, isFollowed: true };
-    for (const call of calls) {
-      call.frame = frame;
-      if (call.message.isRequest) this.#requests.add(call);
-    }
-    if (this.#sendQueue.send(data, delivery, frame)) return true;
-    const refusal = this.#sendQueue.refusal(delivery);
-    for (const call of calls) this.#requests.rejectDisconnected(call, refusal);
-    return false;
-  }
-}
 
 /** Some servers take no id beyond int32. */
 const MAX_ID = 0x7fffffff;
 /** How many ids of cancelled requests are remembered. Past that, a late reply is a violation. */
 const MAX_CANCELLED_IDS = 0x4000;
+/**
+ * How long, in ms, calls are held on a connection that stays open. Then they are sent on it again,
+ * in case the refusal was only passed on by a gateway, whose own connection will never close.
+ */
+const MAX_HOLD = 30_000;
 
-/** What `PendingRequests` reports about responses that it cannot match. */
-export interface PendingRequestsHooks {
-  onViolation(violation: ProtocolError): void;
-  /** Returns whether the error was passed to the requests that it must be about. */
-  onErrorWithoutId(error: RpcError): boolean;
-  /** Returns whether the request stays pending, to be sent again. */
-  onShutdownRefusal(call: OutboundCall): boolean;
+const USER_CHANGED: CloseInfo = { code: CLOSE_ABNORMAL, reason: 'Another user has logged in' };
+
+export interface OutboxSettings {
+  readonly encoder: Encoder;
+  readonly version: Version;
+  readonly limits: ResolvedLimits;
+  readonly timeout: number;
+  readonly generateId: (() => string | number) | undefined;
+  /** Whether to send `$/cancelRequest`. */
+  readonly cancel: boolean;
+  /** Whether calls that a closing server has not run go to the next, as in a client with resume. */
+  readonly holdsCalls: boolean;
 }
 
-/** The table of our own requests. It gives each an id, and settles each exactly once. */
-export class PendingRequests {
-  readonly #settings: PeerSettings;
-  readonly #sendQueue: SendQueue;
-  readonly #hooks: PendingRequestsHooks;
-  readonly #pending = new IdMap<unknown, OutboundCall>();
-  #timeouts?: RequestTimeouts<OutboundCall>;
+/** A `Session`, as the outbox uses it. */
+export interface OutboxSession {
+  /** Whether it can write the frames that are tied to it. Other calls also wait for it to open. */
+  readonly writable: boolean;
+  readonly buffered: number;
+  /** Why it ended, once it has. */
+  readonly closeInfo: CloseInfo | undefined;
+  hasRoom(isFromQueue?: boolean): boolean;
+  canKeep(queuedBytes: number): boolean;
+  write(frame: Frame, calls?: CallsOfFrame): boolean;
+  flush(): void;
+  fail(closeInfo: CloseInfo): void;
+  onViolation(violation: ProtocolError): void;
+}
+
+/** Where a call may go. It is read when the call is made, and again whenever that is tried anew. */
+export interface Scope {
+  /** Counts the changes of user. A call that was made as one user never leaves as the next. */
+  readonly user: number;
+  /** The only session that the call may be sent in. Without one, it waits for any that is open. */
+  readonly session?: OutboxSession | undefined;
+}
+
+/** Gets a request's outcome: exactly one of `resolve` and `reject`. */
+export interface CallListener {
+  resolve(result: unknown): void;
+  /** @param isAnswer Whether a response with the request's id has come. */
+  reject(reason: unknown, isAnswer?: boolean): void;
+  /** Takes the result, if one still comes after the request was cancelled or timed out. */
+  readonly onLateResult?: ((result: unknown) => void) | undefined;
+}
+
+/** All that other code may see of a request. It passes this back to the outbox's methods. */
+export interface CallHandle {
+  readonly id: Id | undefined;
+}
+
+/** What is kept with a frame that may be sent again. A lone notification has no record of its own. */
+export type CallsOfFrame = readonly CallHandle[];
+const NO_CALLS: CallsOfFrame = [];
+
+export type SendOptions = CallOptions & { id?: Id };
+export type BatchEntry = [message: OutboundMessage, options: SendOptions, listener: CallListener];
+
+/**
+ * - `queued`: it waits for a session, and has not left.
+ * - `sent`: it has been written in `session`, and may have run.
+ * - `held`: a closing server is known not to have run it. It is queued again when that session ends.
+ * - `settled`: it has its outcome.
+ */
+type CallState = 'queued' | 'sent' | 'held' | 'settled';
+
+interface Call {
+  state: CallState;
+  /** `undefined` for a notification. */
+  readonly id: Id | undefined;
+  /** The method that errors name. For a stream it is the user's, not `rpc.stream`. */
+  readonly name: string;
+  readonly listener: CallListener | undefined;
+  /** Its place among the peer's calls. */
+  order: number;
+  /** Its text, for as long as it may have to be written. */
+  frame: Frame | undefined;
+  /** Where it was sent or, if it `isTied`, where alone it may be. */
+  session: OutboxSession | undefined;
+  readonly isTied: boolean;
+  /** Whether a closing server's refusal shows that it has not run. */
+  isRefusable: boolean;
+  /** The entries that it leaves with, itself included. */
+  batch: Batch | undefined;
+  /** How long it may take, in ms, and when that is over by `performance.now()`. */
+  readonly timeout: number;
+  deadline: number;
+  /** How many errors that named no call had come when it was made. */
+  readonly strayErrorsBefore: number;
+  stopWatchingSignal: Cancel | undefined;
+}
+
+interface Batch {
+  readonly calls: Call[];
+  /** How many of its requests are not settled. */
+  pending: number;
+}
+
+/** From a closing server's first refusal until its session ends, no call is sent to it. */
+interface Hold {
+  readonly calls: Call[];
+  /** The `order` of the first request that was refused. A server runs none after such a one. */
+  firstRefused: number;
+  /** The size of the notifications that the server has given back. */
+  bytes: number;
+  readonly stopTimer: Cancel;
+}
+
+/**
+ * Owns each call of one peer. It alone decides when a call is written, when it times out, whether
+ * a cancel follows it or it never leaves, and whether it is sent again. Replies and other frames
+ * pass through it too, so that all keep their order while there is no connection.
+ *
+ * The methods that take a message throw if it is malformed, and then nothing is sent.
+ */
+export class Outbox {
+  readonly #settings: OutboxSettings;
+  /** The requests that are not settled. */
+  readonly #requests = new IdMap<unknown, Call>();
+  #queue?: SendQueue<Call, OutboxSession> | undefined;
+  /** While the queue is being written, what a `frame` listener sends goes to the back of it. */
+  #isFlushing = false;
+  #hold?: Hold | undefined;
+  /** The batches that have a request which is not settled. */
+  #batches?: Set<Batch>;
+  #timeouts?: RequestTimeouts<Call>;
+  #drainPoller?: DrainPoller;
+
+  /** The session that takes the calls which are tied to none, from its opening to its end. */
+  #session?: OutboxSession | undefined;
+  #scope: Scope = { user: 0 };
+  #user?: string;
+  /** Why the connection is down, while it is. */
+  #outage?: CloseInfo | undefined;
+  /** Set once no response can come any more, and once nothing can be sent any more. */
+  #inputEnd?: CloseInfo;
+  #closeInfo?: CloseInfo;
+
+  #lastId = 0;
+  #lastOrder = 0;
   /** Requests that nobody waits for any more, but that the other end may still answer. */
-  #cancelledIds?: Map<unknown, OutboundCall['onLateResult']>;
+  #cancelledIds?: Map<unknown, [OutboxSession, CallListener['onLateResult']?]>;
   /** How many ids were dropped from `#cancelledIds` to bound it, and may still be answered. */
   #forgottenIds = 0;
-  #lastId = 0;
   /** The last error that named no call, while a request that it may be about is pending. */
   #strayError?: RpcError | undefined;
   #strayErrorCount = 0;
 
-  constructor(settings: PeerSettings, sendQueue: SendQueue, hooks: PendingRequestsHooks) {
+  constructor(settings: OutboxSettings) {
     this.#settings = settings;
-    this.#sendQueue = sendQueue;
-    this.#hooks = hooks;
   }
 
+  /** How many requests are not settled. */
   get size(): number {
-    return this.#pending.size;
+    return this.#requests.size;
   }
 
-  /** In no particular order. */
-  get calls(): OutboundCall[] {
-    return this.#pending.values();
-  }
-
+  /** How many responses may still come, counting those to cancelled requests. */
   get maxResponses(): number {
-    return this.#pending.size + (this.#cancelledIds?.size ?? 0) + this.#forgottenIds;
+    return this.#requests.size + (this.#cancelledIds?.size ?? 0) + this.#forgottenIds;
   }
 
-  /** Sets `message.id` to its own, to `chosen`, or else to a new id that is not in `taken`. */
-  assignId(message: OutboundMessage, chosen?: Id, taken?: Set<unknown>): void {
-    assert(message.id === undefined || chosen === undefined, 'The request already has an id');
-    let id = chosen === undefined ? message.id : chosen;
-    if (id === undefined) id = this.#settings.generateId?.() ?? this.#nextFreeId(taken);
-    assertId(id);
-    assert(id !== null || this.#settings.version !== '1.0', 'In 1.0 a null id is a notification');
-    if (this.#pending.get(id)) throw new TypeError(`The id ${id} is already pending`);
-    message.id = id;
+  /** That of an ordinary call which is made now. */
+  get scope(): Scope {
+    return this.#scope;
   }
 
-  /** Records a request that has its id, and starts watching its timeout and its signal. */
-  add(call: OutboundCall): void {
-    const { signal, timeout = this.#settings.timeout } = call.options;
-    this.#timeouts ??= new RequestTimeouts(
-      () => this.#pending.values(),
-      (expired) => this.#expire(expired),
-    );
-    call.strayErrorsBefore = this.#strayErrorCount;
-    call.timeout = timeout;
-    this.#timeouts.add(call, timeout);
-    this.#pending.add(call.message.id, call);
-    if (signal)
-      call.stopWatchingSignal = onAbort(signal, () => this.cancel(call, abortReason(signal)));
+  get isClosed(): boolean {
+    return !!this.#closeInfo;
   }
 
-  /** Whether a request with this id has been sent, and is still unanswered. */
-  expects(id: unknown): boolean {
-    return this.#findSent(id) !== undefined;
+  /** What `setUser` was last given. */
+  get user(): string | undefined {
+    return this.#user;
+  }
+
+  // Sending.
+
+  /** If the request can be neither written nor queued, it has been rejected when this returns. */
+  request(
+    message: OutboundMessage,
+    options: SendOptions,
+    listener: CallListener,
+    scope: Scope,
+    name = message.method,
+  ): CallHandle {
+    const call = this.#create(message, options, listener, scope, name);
+    this.#register(call, options);
+    this.#sendCalls([call], scope);
+    return call;
+  }
+
+  /** Sends the entries as one array. Returns whether that was written or queued. */
+  batch(entries: BatchEntry[], scope: Scope): boolean {
+    // A generated id must not equal one that the caller chose for another entry.
+    const chosenIds = new Set<unknown>(entries.map(([message]) => message.id));
+    const calls = entries.map((entry) => this.#create(...entry, scope, entry[0].method, chosenIds));
+    const ids = calls.map(({ id }) => id).filter((id) => id !== undefined);
+    assert(new Set(ids).size === ids.length, 'The requests of a batch need distinct ids');
+    const batch = { calls, pending: ids.length };
+    if (batch.pending > 0) (this.#batches ??= new Set()).add(batch);
+    calls.forEach((call, index) => {
+      call.batch = batch;
+      call.frame = this.#settings.encoder.toText(call.frame!);
+      if (call.id !== undefined) this.#register(call, entries[index]![1]);
+    });
+    return this.#sendCalls(calls, scope);
+  }
+
+  /** Sends a request whose reply nobody waits for, so it has no timeout and is never cancelled. */
+  requestAndForget(message: OutboundMessage, session: OutboxSession): void {
+    const frame = this.#encodeRequest(message);
+    this.#ignoreReply(message.id, session);
+    this.sendFrame(frame, session);
+  }
+
+  /** Returns whether the notification was written or queued. If not, `refusal` says why. */
+  notify(message: OutboundMessage, { user, session }: Scope): boolean {
+    const frame = this.#settings.encoder.call(message);
+    return user === this.#scope.user && this.sendFrame(frame, session);
+  }
+
+  /** As `notify`, for what is already encoded. With `tiedTo`, it is dropped if that session ends. */
+  sendFrame(frame: Frame, tiedTo?: OutboxSession): boolean {
+    const session = !this.#isFlushing && this.#destination(tiedTo);
+    if (session) return session.hasRoom() && session.write(frame, tiedTo ? undefined : NO_CALLS);
+    const bytes = byteLength(frame);
+    const queue = this.#queueWithRoom(bytes, tiedTo);
+    queue?.pushFrame(frame, bytes, tiedTo);
+    return !!queue;
+  }
+
+  /** Why nothing can be sent in `scope` any more, if that is so. */
+  refusal({ user, session }: Scope): CloseInfo | undefined {
+    const changed = user === this.#scope.user ? undefined : USER_CHANGED;
+    return this.#closeInfo ?? changed ?? session?.closeInfo;
+  }
+
+  /** The error for something that could be neither written nor queued. */
+  notSent(scope: Scope, method?: string): ConnectionClosedError {
+    return new ConnectionClosedError(this.refusal(scope) ?? this.#overflow(), false, method);
+  }
+
+  /** How many bytes a frame would now be written behind, or `undefined` if it would be queued. */
+  backlog({ session }: Scope): number | undefined {
+    return this.#isFlushing ? undefined : this.#destination(session)?.buffered;
+  }
+
+  /** Resolves once `backlog` is at most `level`. Rejects if `scope` gets a `refusal` first. */
+  drain(scope: Scope, level = 0): Promise<void> {
+    this.#destination(scope.session)?.flush();
+    return (this.#drainPoller ??= new DrainPoller()).until(scope, () => {
+      if (this.refusal(scope)) throw this.notSent(scope);
+      const bytes = this.backlog(scope);
+      return bytes && bytes - level;
+    });
+  }
+
+  // Changing a request.
+
+  /** Rejects a request at once. If it was sent a cancel follows it; if not, it never leaves. */
+  cancel(handle: CallHandle, reason: unknown): void {
+    const call = handle as Call;
+    const { state, id, session, listener, batch } = call;
+    if (!this.#settle(call)) return;
+    listener!.reject(reason);
+    if (state === 'sent') {
+      this.#ignoreReply(id, session!, listener!.onLateResult);
+      const { cancel, encoder } = this.#settings;
+      if (cancel) this.sendFrame(encoder.control(CANCEL, JSON.stringify({ id })), session);
+    } else if (batch?.pending === 0) {
+      // With its last request the batch fails as a whole, so its notifications must not leave.
+      for (const entry of batch.calls) if (entry.state === 'queued') this.#settle(entry);
+    }
+  }
+
+  /** Lets a request that has been sent take as long as it likes. */
+  stopTimeout(handle: CallHandle): void {
+    (handle as Call).deadline = Infinity;
+  }
+
+  /**
+   * A closing server ends a tracked stream with the same error that refuses a request. Call this
+   * for a request that may get it so, and it is then not taken to mean that the request has not run.
+   */
+  mayRunAndBeRefused(handle: CallHandle): void {
+    (handle as Call).isRefusable = false;
+  }
+
+  // What a session receives.
+
+  /** The listener of the request with this id, if that was sent in `session` and is not settled. */
+  listenerOf(id: unknown, session: OutboxSession): CallListener | undefined {
+    return this.#findSent(id, session)?.listener;
   }
 
   /**
    * Settles the request that a response answers. With a `violation`, that rejects it. Returns
    * `false` if the response cannot be to anything that we sent.
    */
-  receive(response: JsonObject, violation: Violation): boolean {
+  receive(response: JsonObject, violation: Violation, session: OutboxSession): boolean {
     const { id, result, error } = response;
     // The user may have given a cancelled request's id to a new one. The -32800 is for the old one.
     const isCancelled = (error as JsonObject | undefined)?.code === ErrorCode.RequestCancelled;
     if (isCancelled && this.#cancelledIds?.delete(id)) return true;
-    const call = this.#findSent(id);
-    if (!call) return this.#receiveUnmatched(response, violation);
-    if (error && isShutdownRefusal(error) && this.#hooks.onShutdownRefusal(call)) {
-      // A stream's start has lifted its deadline, but it has to start again on the next server.
-      if (call.deadline === Infinity) this.#timeouts!.add(call, call.timeout);
-      return true;
-    }
-    this.#remove(call);
-    call.answered = true;
+    const call = this.#findSent(id, session);
+    if (!call) return this.#receiveUnmatched(response, violation, session);
+    if (error && isShutdownRefusal(error) && this.#holdRefused(call)) return true;
+    const listener = call.listener!;
+    this.#settle(call);
     violation &&= withRemoteError(violation, error);
-    if (violation || error != null)
-      call.reject(violation ?? markRefusal(toRpcError(error, call.name), this));
-    else call.resolve('result' in response ? result : null);
-    if (violation) this.#hooks.onViolation(violation);
+    if (violation || error != null) {
+      listener.reject(violation ?? markRefusal(toRpcError(error, call.name), session), true);
+    } else listener.resolve('result' in response ? result : null);
+    if (violation) session.onViolation(violation);
     return true;
   }
 
-  /** Rejects a request if it is still pending, without telling the other end. */
-  reject(call: OutboundCall, reason: unknown): void {
-    if (this.#remove(call)) call.reject(reason);
+  /** A closing server gives back a notification that it has not run. */
+  takeBack(frame: string, session: OutboxSession): void {
+    const hold = this.#startHold();
+    if (!hold) return;
+    hold.bytes += byteLength(frame);
+    if (hold.bytes > this.#settings.limits.maxBufferedBytes) return session.fail(this.#overflow());
+    // Refusals come in the order of the calls, so its place is just after the one before.
+    const order = hold.calls[hold.calls.length - 1]?.order ?? 0;
+    hold.calls.push({ state: 'held', frame, order } as Call);
   }
 
-  /** Rejects a request at once. If it was sent a cancel follows it; if not, it never leaves. */
-  cancel(call: OutboundCall, reason: unknown): void {
-    if (!this.#remove(call)) return;
-    call.reject(reason);
-    if (!call.frame.sent) return this.#sendQueue.withdraw(call.frame);
-    call.frame.cancelled = true;
-    this.ignoreReply(call);
-    if (!this.#settings.cancel) return;
-    this.#sendQueue.sendControl(CANCEL, JSON.stringify({ id: call.message.id }));
+  // The course of the sessions.
+
+  /** `session` takes all calls from now on. */
+  onOpen(session: OutboxSession): void {
+    this.#session = session;
+    this.#outage = undefined;
+    this.#endHold();
+    this.flush();
   }
 
-  /** Makes the reply to a request that is not in the table be ignored, rather than a violation. */
-  ignoreReply({ message, onLateResult }: OutboundCall): void {
-    const cancelledIds = (this.#cancelledIds ??= new Map());
-    if (cancelledIds.size === MAX_CANCELLED_IDS) {
-      this.#forgottenIds += cancelledIds.size;
-      cancelledIds.clear();
+  /** There is no connection. A request that times out meanwhile gives this as the cause. */
+  onDisconnect(closeInfo: CloseInfo): void {
+    this.#outage = closeInfo;
+  }
+
+  /**
+   * Queues again what is known not to have run, and rejects the other requests of the session.
+   *
+   * @param undelivered The frames that the other end is known not to have read.
+   */
+  onSessionEnd(session: OutboxSession, undelivered: [Frame, CallsOfFrame][]): void {
+    if (this.#session === session) this.#session = undefined;
+    this.#queue?.removeAll(session);
+    this.#putBack(
+      undelivered.flatMap(([frame, calls]): (Call | Frame)[] =>
+        calls === NO_CALLS ? [frame] : (calls as Call[]).filter(({ state }) => state === 'sent'),
+      ),
+    );
+    const calls = this.#requests.values().filter((call) => call.session === session);
+    const hold = this.#hold;
+    for (const call of calls) {
+      const followsRefusal = hold && call.order > hold.firstRefused && call.state === 'sent';
+      if (followsRefusal) this.#holdRefused(call);
     }
-    cancelledIds.set(message.id, onLateResult);
-  }
+    this.#endHold();
 
-  rejectDisconnected(call: OutboundCall, closeInfo: CloseInfo): void {
-    const strayError = this.#strayErrorFor(call);
-    if (!this.#remove(call)) return;
-    // The peer may be closed, and a closed peer must hold no timer at all.
-    if (this.#pending.size === 0) this.#timeouts?.stop();
-    const error = new ConnectionClosedError(closeInfo, call.frame.sent, call.name);
-    call.reject(mention(strayError, error));
-  }
-
-  /** Rejects the requests that belonged to a lost session. Queued ones wait for the next. */
-  onSessionLost(closeInfo: CloseInfo): void {
-    this.#cancelledIds = undefined;
     this.#forgottenIds = 0;
-    for (const call of this.#pending.values()) {
-      const { sent, delivery } = call.frame;
-      if (sent || delivery === 'thisConnection') this.rejectDisconnected(call, closeInfo);
+    for (const [id, [sentIn]] of this.#cancelledIds ?? []) {
+      if (sentIn === session) this.#cancelledIds!.delete(id);
     }
+    for (const call of calls) if (call.session) this.#rejectLost(call, session.closeInfo!);
+    this.#drainPoller?.poll();
+  }
+
+  /**
+   * Says whose login the server has taken for a session that is about to start. If that is another
+   * user than before, all that was made until now is refused.
+   */
+  setUser(user: string): void {
+    const isChange = this.#user !== undefined && this.#user !== user;
+    this.#user = user;
+    if (!isChange) return;
+    this.#scope = { user: this.#scope.user + 1 };
+    this.#queue?.removeAll();
+    this.#rejectAll(USER_CHANGED);
+  }
+
+  /** No response can come any more, so requests fail. Replies and notifications still leave. */
+  onInputEnd(closeInfo: CloseInfo): void {
+    this.#inputEnd = closeInfo;
+    this.#rejectAll(closeInfo);
   }
 
   close(closeInfo: CloseInfo): void {
-    for (const call of this.#pending.values()) this.rejectDisconnected(call, closeInfo);
+    this.#closeInfo = closeInfo;
+    this.#hold?.stopTimer();
+    this.#queue = this.#hold = undefined;
+    this.onInputEnd(closeInfo);
     this.#timeouts?.stop();
   }
 
-  #receiveUnmatched({ id, result, error }: JsonObject, violation: Violation): boolean {
+  /** Writes each queued entry whose session can take it now. */
+  flush(): void {
+    const queue = this.#queue;
+    if (queue && !this.#isFlushing) {
+      this.#isFlushing = true;
+      for (const entry of queue.entries()) this.#flushEntry(queue, entry);
+      this.#isFlushing = false;
+      if (this.#queue?.bytes === 0) this.#queue = undefined;
+    }
+    this.#drainPoller?.poll();
+  }
+
+  #flushEntry(queue: SendQueue<Call, OutboxSession>, entry: QueueEntry<Call, OutboxSession>): void {
+    const { call, session: tiedTo } = entry;
+    while (entry.bytes > 0) {
+      const session = this.#destination(tiedTo);
+      if (!session?.hasRoom(true)) return;
+      if (call) {
+        const calls = call.batch?.calls.filter(({ state }) => state === 'queued') ?? [call];
+        for (const each of calls) queue.remove(each);
+        this.#write(session, calls);
+      } else session.write(queue.shift(entry), tiedTo ? undefined : NO_CALLS);
+    }
+  }
+
+  /** The session that could write a frame now. */
+  #destination(tiedTo: OutboxSession | undefined): OutboxSession | undefined {
+    const session = tiedTo ?? (this.#hold ? undefined : this.#session);
+    return session?.writable && !this.#closeInfo ? session : undefined;
+  }
+
+  /** Returns the queue if this much more may go in it. */
+  #queueWithRoom(
+    bytes: number,
+    tiedTo?: OutboxSession,
+  ): SendQueue<Call, OutboxSession> | undefined {
+    if (this.#closeInfo ?? tiedTo?.closeInfo) return undefined;
+    const queue = (this.#queue ??= new SendQueue());
+    if ((tiedTo ?? this.#session)?.canKeep(queue.bytes + bytes) === false) return undefined;
+    // What is tied to a session has the limit to itself, so that a full queue cannot block `onOpen`.
+    if (queue.bytesLike(tiedTo) + bytes <= this.#settings.limits.maxBufferedBytes) return queue;
+    // A caller is told that its call was refused, but nobody would notice a dropped reply.
+    tiedTo?.fail(this.#overflow());
+    return undefined;
+  }
+
+  #overflow(): CloseInfo {
+    return overloaded(overLimit('maxBufferedBytes', this.#settings.limits));
+  }
+
+  #create(
+    message: OutboundMessage,
+    options: SendOptions,
+    listener: CallListener,
+    { session }: Scope,
+    name: string,
+    takenIds?: Set<unknown>,
+  ): Call {
+    assertCallOptions(options);
+    const frame = message.isRequest
+      ? this.#encodeRequest(message, options.id, takenIds)
+      : this.#settings.encoder.call(message);
+    return {
+      state: 'queued',
+      id: message.id,
+      name,
+      listener,
+      order: ++this.#lastOrder,
+      frame,
+      session,
+      isTied: !!session,
+      isRefusable: !session,
+      batch: undefined,
+      timeout: options.timeout ?? this.#settings.timeout,
+      deadline: Infinity,
+      strayErrorsBefore: this.#strayErrorCount,
+      stopWatchingSignal: undefined,
+    };
+  }
+
+  /** Sets `message.id` to its own, to `chosen`, or else to a new id that is not in `taken`. */
+  #encodeRequest(message: OutboundMessage, chosen?: Id, taken?: Set<unknown>): Frame {
+    const { generateId, version, encoder } = this.#settings;
+    assert(message.id === undefined || chosen === undefined, 'The request already has an id');
+    let id = chosen === undefined ? message.id : chosen;
+    if (id === undefined) id = generateId?.() ?? this.#nextFreeId(taken);
+    assertId(id);
+    assert(id !== null || version !== '1.0', 'In 1.0 a null id is a notification');
+    if (this.#requests.get(id)) throw new TypeError(`The id ${id} is already pending`);
+    message.id = id;
+    return encoder.call(message);
+  }
+
+  #nextFreeId(taken?: Set<unknown>): number {
+    for (;;) {
+      const id = (this.#lastId = (this.#lastId % MAX_ID) + 1);
+      if (!this.#requests.get(id) && !this.#cancelledIds?.has(id) && !taken?.has(id)) return id;
+    }
+  }
+
+  /** Puts a request in the table, and starts watching its timeout and its signal. */
+  #register(call: Call, { signal }: SendOptions): void {
+    this.#timeouts ??= new RequestTimeouts(
+      () => this.#requests.values(),
+      (expired) => this.#expire(expired),
+    );
+    call.deadline = this.#timeouts.add(call, call.timeout);
+    this.#requests.add(call.id, call);
+    call.stopWatchingSignal =
+      signal && onAbort(signal, () => this.cancel(call, abortReason(signal)));
+  }
+
+  /** Writes, queues or rejects one request, or the entries of one batch. */
+  #sendCalls(calls: Call[], scope: Scope): boolean {
+    const refusal = this.refusal(scope) ?? this.#inputEnd;
+    if (!refusal && this.#writeOrQueue(calls, scope.session)) return true;
+    const closeInfo = refusal ?? this.refusal(scope) ?? this.#overflow();
+    for (const call of calls) this.#rejectLost(call, closeInfo);
+    return false;
+  }
+
+  #writeOrQueue(calls: Call[], tiedTo: OutboxSession | undefined): boolean {
+    const session = !this.#isFlushing && this.#destination(tiedTo);
+    if (session) return session.hasRoom() && this.#write(session, calls);
+    const sizes = calls.map(({ frame }) => byteLength(frame!));
+    const queue = this.#queueWithRoom(
+      sizes.reduce((sum, bytes) => sum + bytes),
+      tiedTo,
+    );
+    calls.forEach((call, index) => queue?.pushCall(call, sizes[index]!, tiedTo));
+    return !!queue;
+  }
+
+  #write(session: OutboxSession, calls: Call[]): boolean {
+    const { batch, frame, isTied } = calls[0]!;
+    const whole = batch ? joinBatch(calls.map((call) => call.frame as string)) : frame!;
+    for (const call of calls) {
+      call.state = 'sent';
+      call.session = session;
+      if (!this.#settings.holdsCalls) call.frame = undefined;
+    }
+    return session.write(whole, isTied ? undefined : calls);
+  }
+
+  /** Returns whether the call had not been settled before. */
+  #settle(call: Call): boolean {
+    const { state, batch } = call;
+    if (state === 'settled') return false;
+    if (state === 'queued') this.#queue?.remove(call);
+    call.state = 'settled';
+    call.frame = undefined;
+    call.deadline = Infinity;
+    if (call.id === undefined) return true;
+    this.#requests.delete(call.id, call);
+    call.stopWatchingSignal?.();
+    if (batch && --batch.pending === 0) this.#batches!.delete(batch);
+    if (this.#requests.size > 0) return true;
+    this.#timeouts!.idle();
+    this.#strayError = undefined;
+    return true;
+  }
+
+  #rejectLost(call: Call, closeInfo: CloseInfo): void {
+    if (call.state === 'settled') return;
+    const error = new ConnectionClosedError(closeInfo, call.state === 'sent', call.name);
+    this.#mentionStrayError(call, error);
+    this.#settle(call);
+    // The peer may be closed, and a closed peer must hold no timer at all.
+    if (this.#requests.size === 0) this.#timeouts?.stop();
+    if (call.id !== undefined) call.listener!.reject(error);
+  }
+
+  #rejectAll(closeInfo: CloseInfo): void {
+    for (const call of this.#requests.values()) this.#rejectLost(call, closeInfo);
+    this.#drainPoller?.poll();
+  }
+
+  #expire(call: Call): void {
+    const cause = this.#outage && new ConnectionClosedError(this.#outage, call.state === 'sent');
+    const error = new TimeoutError(call.name, call.timeout, cause);
+    this.#mentionStrayError(call, error);
+    this.cancel(call, error);
+  }
+
+  // Sending again. Only what is known not to have run is ever sent a second time: what a closing
+  // server refused or gave back, the requests that came after those, and what it never read.
+
+  #startHold(): Hold | undefined {
+    if (!this.#settings.holdsCalls) return undefined;
+    return (this.#hold ??= {
+      calls: [],
+      firstRefused: Infinity,
+      bytes: 0,
+      stopTimer: startTimer(MAX_HOLD, () => {
+        this.#endHold();
+        this.flush();
+      }),
+    });
+  }
+
+  /** Returns whether the request stays pending, to be sent again. */
+  #holdRefused(call: Call): boolean {
+    const hold = this.#startHold();
+    if (!hold || !call.isRefusable) return false;
+    call.state = 'held';
+    hold.calls.push(call);
+    hold.firstRefused = Math.min(hold.firstRefused, call.order);
+    // A stream's start has stopped its timeout, but it has to start again on the next server.
+    if (call.deadline === Infinity) call.deadline = this.#timeouts!.add(call, call.timeout);
+    return true;
+  }
+
+  #endHold(): void {
+    const hold = this.#hold;
+    if (!hold) return;
+    this.#hold = undefined;
+    hold.stopTimer();
+    const calls = hold.calls.filter(({ state }) => state === 'held');
+    calls.sort((a, b) => a.order - b.order);
+    this.#putBack(calls.map((call) => (call.id === undefined ? call.frame! : call)));
+  }
+
+  /** Queues calls and notifications that have not run, ahead of the rest. */
+  #putBack(items: (Call | Frame)[]): void {
+    if (items.length === 0 || this.#closeInfo) return;
+    const queue = (this.#queue ??= new SendQueue());
+    queue.prepend(() => {
+      for (const item of items) {
+        if (typeof item === 'string' || !('state' in item)) queue.pushFrame(item, byteLength(item));
+        else {
+          item.state = 'queued';
+          item.session = undefined;
+          queue.pushCall(item, byteLength(item.frame!));
+        }
+      }
+    });
+  }
+
+  // Responses that match no request.
+
+  #receiveUnmatched(
+    { id, result, error }: JsonObject,
+    violation: Violation,
+    session: OutboxSession,
+  ): boolean {
     const key = this.#keyFor(id);
-    const onLateResult = this.#cancelledIds?.get(key);
+    const cancelled = this.#cancelledIds?.get(key);
     let isExpected = false;
     if (id == null && error != null) {
-      const strayError = markRefusal(toRpcError(error), this);
-      if (this.#hooks.onErrorWithoutId(strayError)) return true;
-      if (this.#pending.size > 0) this.#strayError = strayError;
+      const strayError = markRefusal(toRpcError(error), session);
+      if (this.#rejectOnlyBatch(strayError)) return true;
+      if (this.#requests.size > 0) this.#strayError = strayError;
       this.#strayErrorCount++;
       violation ??= new ProtocolError('unknownId', 'An error names no call');
-    } else if (this.#cancelledIds?.delete(key)) {
-      isExpected = true;
-      onLateResult?.(result);
+    } else if (cancelled) {
+      isExpected = this.#cancelledIds!.delete(key);
+      cancelled[1]?.(result);
     } else {
       isExpected = this.#forgottenIds > 0;
       if (isExpected) this.#forgottenIds--;
       violation ??= new ProtocolError('unknownId', 'A reply matches no pending call');
     }
     violation = withRemoteError(violation, error);
-    if (violation) this.#hooks.onViolation(violation);
+    if (violation) session.onViolation(violation);
     return isExpected;
   }
 
-  /** An error with no id that came while `call` was pending. It may be why no reply follows. */
-  #strayErrorFor({ frame, strayErrorsBefore }: OutboundCall): RpcError | undefined {
-    return frame.sent && strayErrorsBefore < this.#strayErrorCount ? this.#strayError : undefined;
+  /**
+   * A server that refuses a batch as a whole answers with one error that has no id. It can be
+   * pinned on a batch only when no other request is pending. Returns whether it was.
+   */
+  #rejectOnlyBatch(error: RpcError): boolean {
+    const [batch] = this.#batches ?? [];
+    if (batch?.pending !== this.#requests.size) return false;
+    const calls = batch.calls.filter(({ state, id }) => state === 'sent' && id !== undefined);
+    for (const call of calls) if (this.#settle(call)) call.listener!.reject(error);
+    return calls.length > 0;
   }
 
-  #nextFreeId(taken?: Set<unknown>): number {
-    for (;;) {
-      const id = (this.#lastId = (this.#lastId % MAX_ID) + 1);
-      if (!this.#pending.get(id) && !this.#cancelledIds?.has(id) && !taken?.has(id)) return id;
+  /** An error with no id that came while `call` was pending may be why no reply follows. */
+  #mentionStrayError({ state, strayErrorsBefore }: Call, error: Error): void {
+    const strayError = this.#strayError;
+    if (!strayError || state !== 'sent' || strayErrorsBefore === this.#strayErrorCount) return;
+    error.message += `. Meanwhile an error with no id came: ${excerpt(strayError.message)}`;
+    error.cause ??= strayError;
+  }
+
+  /** Makes the reply to a request that is not in the table be ignored, rather than a violation. */
+  #ignoreReply(id: unknown, session: OutboxSession, onResult?: CallListener['onLateResult']): void {
+    const cancelledIds = (this.#cancelledIds ??= new Map());
+    if (cancelledIds.size === MAX_CANCELLED_IDS) {
+      this.#forgottenIds += cancelledIds.size;
+      cancelledIds.clear();
     }
-  }
-
-  /** Returns whether the call was still pending. */
-  #remove(call: OutboundCall): boolean {
-    if (!this.#pending.delete(call.message.id, call)) return false;
-    call.stopWatchingSignal?.();
-    if (this.#pending.size > 0) return true;
-    this.#timeouts?.idle();
-    this.#strayError = undefined;
-    return true;
+    cancelledIds.set(id, [session, onResult]);
   }
 
   /** Some servers echo a numeric id as a string, so `"7"` finds 7 unless it is an id itself. */
   #keyFor(id: unknown): unknown {
-    if (typeof id !== 'string' || this.#pending.get(id) || this.#cancelledIds?.has(id)) return id;
+    if (typeof id !== 'string' || this.#requests.get(id) || this.#cancelledIds?.has(id)) return id;
     return `${+id}` === id ? +id : id;
   }
 
-  #findSent(id: unknown): OutboundCall | undefined {
-    const call = this.#pending.get(this.#keyFor(id));
-    return call?.frame.sent ? call : undefined;
+  #findSent(id: unknown, session: OutboxSession): Call | undefined {
+    const call = this.#requests.get(this.#keyFor(id));
+    return call?.state === 'sent' && call.session === session ? call : undefined;
   }
-
-  #expire(call: OutboundCall): void {
-    const { closeInfo } = this.#sendQueue;
-    const cause = closeInfo && new ConnectionClosedError(closeInfo, call.frame.sent);
-    const error = new TimeoutError(call.name, call.timeout, cause);
-    this.cancel(call, mention(this.#strayErrorFor(call), error));
-  }
-}
-
-/** Adds `strayError`, if there is one, to the `error` of a request that got no reply. */
-function mention(strayError: RpcError | undefined, error: Error): Error {
-  if (!strayError) return error;
-  error.message += `. Meanwhile an error with no id came: ${excerpt(strayError.message)}`;
-  error.cause ??= strayError;
-  return error;
-}
-
-/** One request or notification of ours, from when it is made until it has an outcome. */
-export class OutboundCall {
-  /** The frame that carries it, which the entries of a batch share. Set when it is sent. */
-  frame!: OutboundFrame;
-  /** Its own text, while it may be sent again. Only a client with resume keeps it. */
-  data: Frame | undefined;
-  /** Its place among the peer's requests, where `data` is kept. */
-  order = 0;
-  /** How long it may take, in ms, and when that is over by `performance.now()`. */
-  timeout = Infinity;
-  deadline = Infinity;
-  /** Whether a response with its id has come. */
-  answered = false;
-  /** How many errors that named no call had come when it was made. */
-  strayErrorsBefore = 0;
-  stopWatchingSignal: Cancel | undefined;
-  /** Takes the result, if one still comes after the request was cancelled or timed out. */
-  onLateResult: ((result: unknown) => void) | undefined;
-
-  /**
-   * A request calls exactly one of `resolve` and `reject`. A notification calls neither.
-   *
-   * @param name The method that errors name. For a stream it is the user's, not `rpc.stream`.
-   */
-  constructor(
-    readonly message: OutboundMessage,
-    readonly options: CallOptions & { id?: Id } = NO_OPTIONS,
-    readonly resolve: (result: unknown) => void = ignore,
-    readonly reject: (reason: unknown) => void = ignore,
-    readonly name: string = message.method,
-  ) {}
 }

@@ -1,13 +1,29 @@
-import { batchesExtension, createBatchChain } from '../batches/outbound.js';
+import { receiveBatch } from '../batches/inbound.js';
+import { createBatchChain, sendBatch } from '../batches/outbound.js';
+import type { Features } from '../dispatch/dispatcher.js';
 import type { BatchBuilder, RequestBuilder } from '../protocol/builders.js';
-import type { OutboundMessage, Params } from '../protocol/messages.js';
+import {
+  type Params,
+  STREAM,
+  STREAM_CREDIT,
+  STREAM_ITEM,
+  STREAM_START,
+} from '../protocol/messages.js';
 import type { Schema } from '../protocol/schema.js';
 import type { StreamOptions } from '../streams/consumer.js';
-import { streamsExtension } from '../streams/streams.js';
-import { type SubscribeOptions, subscriptionsExtension } from '../subscriptions/subscriptions.js';
+import type { StreamFinder } from '../streams/finder.js';
+import {
+  readStream,
+  receiveCredit,
+  receiveItem,
+  receiveStart,
+  serveStream,
+} from '../streams/streams.js';
+import { type SubscribeOptions, subscriptionsOf } from '../subscriptions/subscriptions.js';
 import type { Socket } from '../transport/socket.js';
 import { warnOfUnknownOptions } from '../util/checks.js';
-import { BasePeer, coreOf, scopeOf } from './base-peer.js';
+import { createValidator } from '../validation/validator.js';
+import { BasePeer } from './base-peer.js';
 import { CALL_OPTIONS, type CallOptions, NO_OPTIONS, type RequestOptions } from './call-options.js';
 import type {
   Args,
@@ -19,16 +35,25 @@ import type {
   Untyped,
   WrongName,
 } from './contract.js';
-import { PEER_EXTENSIONS } from './features.js';
+import { coreOf, handleOf, scopeOf } from './core.js';
 import type { PeerOptions } from './options.js';
 
-function sendBatch(
-  peer: object,
-  messages: OutboundMessage[],
-  options: CallOptions = NO_OPTIONS,
-): Promise<PromiseSettledResult<unknown>[]> {
-  warnOfUnknownOptions('A batch', options, CALL_OPTIONS);
-  return coreOf(peer).stateOf(batchesExtension).send(messages, options, scopeOf(peer));
+/**
+ * All that `wirepeer/lite` leaves out of dispatching.
+ *
+ * @param finder That of the server, if these are for one.
+ */
+export function allFeatures(finder?: StreamFinder): Features {
+  return {
+    createValidator,
+    receiveBatch,
+    requests: { [STREAM]: (dispatcher, request) => serveStream(dispatcher, request, finder) },
+    controlMessages: {
+      [STREAM_START]: receiveStart,
+      [STREAM_ITEM]: receiveItem,
+      [STREAM_CREDIT]: receiveCredit,
+    },
+  };
 }
 
 /**
@@ -46,7 +71,7 @@ export class Peer<
 > extends BasePeer<Remote, Data, Local> {
   /** Adopts a standard or `ws` WebSocket, open or still connecting. */
   constructor(socket: Socket, options: PeerOptions<Remote, Data, Local> = {}) {
-    super(socket, options, PEER_EXTENSIONS);
+    super(socket, options, allFeatures());
   }
 
   /**
@@ -55,9 +80,7 @@ export class Peer<
    * @example const [sum] = await peer.batch().request('add', [1, 2]).notify('tick').send();
    */
   batch(): Batch<Remote> {
-    return createBatchChain((messages, options) =>
-      sendBatch(this, messages, options),
-    ) as Batch<Remote>;
+    return createBatchChain((builder, options) => this.send(builder, options)) as Batch<Remote>;
   }
 
   /** Sends a builder's message, giving ids to requests that have none. */
@@ -73,8 +96,9 @@ export class Peer<
     builder: RequestBuilder | BatchBuilder,
     options = NO_OPTIONS,
   ): Promise<unknown> {
-    if ('addRequest' in builder) return sendBatch(this, builder.toOutbound(), options);
-    return super.send(builder, options);
+    if (!('addRequest' in builder)) return super.send(builder, options);
+    warnOfUnknownOptions('A batch', options, CALL_OPTIONS);
+    return sendBatch(coreOf(this), builder.toOutbound(), options, scopeOf(handleOf(this)));
   }
 
   /**
@@ -94,7 +118,7 @@ export class Peer<
   ): AsyncIterableIterator<unknown> {
     options ??= NO_OPTIONS;
     warnOfUnknownOptions('stream()', options, ['signal', 'window', 'cursor', 'attributes']);
-    return coreOf(this).stateOf(streamsExtension).read(method, params, options, scopeOf(this));
+    return readStream(coreOf(this), method, params, options, scopeOf(handleOf(this)));
   }
 
   /**
@@ -110,9 +134,8 @@ export class Peer<
     options: SubscribeOptions,
   ): AsyncIterableIterator<Event> {
     warnOfUnknownOptions('subscribe()', options, ['unsubscribe', 'signal', 'onGap']);
-    const events = coreOf(this)
-      .stateOf(subscriptionsExtension)
-      .open(method, params, options, scopeOf(this));
+    const scope = scopeOf(handleOf(this));
+    const events = subscriptionsOf(coreOf(this)).open(method, params, options, scope);
     return events.iterator as AsyncIterableIterator<Event>;
   }
 }

@@ -8,7 +8,7 @@ interface Timer {
 }
 
 /** One timer for all of a peer's calls, which saves a `setTimeout` and a `clearTimeout` for each. */
-export class RequestTimeouts<Entry extends { deadline: number }> {
+export class RequestTimeouts<Entry extends { readonly deadline: number }> {
   readonly #entries: () => Entry[];
   readonly #expire: (entry: Entry) => void;
   #timer?: Timer | undefined;
@@ -23,19 +23,19 @@ export class RequestTimeouts<Entry extends { deadline: number }> {
     this.#expire = expire;
   }
 
-  /** Sets the deadline of a new entry. */
-  add(entry: Entry, timeout: number): void {
+  /** Returns the deadline that the entry must be given. */
+  add(entry: Entry, timeout: number): number {
     const now = performance.now();
     // A timer that was kept from before that happened runs by the wrong clock, or never.
     if (this.#clearTimeout !== clearTimeout) this.#stopTimer();
     this.#timer?.ref?.();
     this.#wakeIn(timeout, now);
-    entry.deadline = now + timeout;
     // `#sweep` cannot tell how far such a clock has moved, so a test would wait for it in vain.
     if (areTimersFakedAlone()) {
-      const expire = (): unknown => this.#entries().includes(entry) && this.#expire(entry);
+      const expire = (): unknown => entry.deadline < Infinity && this.#expire(entry);
       this.#fakeTimers.push(startTimer(timeout, expire));
     }
+    return now + timeout;
   }
 
   /**

@@ -83,12 +83,7 @@ export class RequestBuilder<Built extends CallMessage = CallMessage> {
   }
 
   build(): Built {
-    this.#assert(!this.#isRequest || this.#id !== undefined, 'a request needs id() or nullId()');
-    const message: JsonObject = { jsonrpc: '2.0' };
-    if (this.#id !== undefined) message.id = this.#id;
-    message.method = this.#method;
-    if (this.#params) message.params = this.#params;
-    return { ...message, ...this.#attributes } as Built;
+    return buildMessage(this.toOutbound()) as Built;
   }
 
   /** @internal */
@@ -103,8 +98,21 @@ export class RequestBuilder<Built extends CallMessage = CallMessage> {
   }
 
   #assert(condition: boolean, problem: string): void {
-    if (!condition) throw new TypeError(`Cannot build ${quote(this.#method)}: ${problem}`);
+    if (!condition) throw cannotBuild(this.#method, problem);
   }
+}
+
+function cannotBuild(method: string, problem: string): TypeError {
+  return new TypeError(`Cannot build ${quote(method)}: ${problem}`);
+}
+
+function buildMessage({ method, isRequest, id, params, attributes }: OutboundMessage): CallMessage {
+  if (isRequest && id === undefined) throw cannotBuild(method, 'a request needs id() or nullId()');
+  const message: JsonObject = { jsonrpc: '2.0' };
+  if (id !== undefined) message.id = id;
+  message.method = method;
+  if (params) message.params = params;
+  return { ...message, ...attributes } as CallMessage;
 }
 
 /**
@@ -113,7 +121,7 @@ export class RequestBuilder<Built extends CallMessage = CallMessage> {
  * @example new BatchBuilder().addRequest('sum', (b) => b.id(1)).addNotification('tick').build()
  */
 export class BatchBuilder {
-  readonly #entries: RequestBuilder[] = [];
+  readonly #entries: Pick<RequestBuilder, 'build' | 'toOutbound'>[] = [];
 
   /** @internal */
   constructor() {
@@ -138,6 +146,12 @@ export class BatchBuilder {
     return this.add(builder);
   }
 
+  /** @internal Adds an entry of `peer.batch()`, which is spared the cost of a builder of its own. */
+  addOutbound(message: OutboundMessage): void {
+    // Each send takes a copy, since sending gives a request its id.
+    this.#entries.push({ build: () => buildMessage(message), toOutbound: () => ({ ...message }) });
+  }
+
   build(): CallMessage[] {
     return this.#nonEmpty().map((builder) => builder.build());
   }
@@ -147,7 +161,7 @@ export class BatchBuilder {
     return this.#nonEmpty().map((builder) => builder.toOutbound());
   }
 
-  #nonEmpty(): readonly RequestBuilder[] {
+  #nonEmpty(): readonly Pick<RequestBuilder, 'build' | 'toOutbound'>[] {
     assert(this.#entries.length, 'A batch cannot be empty');
     return this.#entries;
   }

@@ -1,8 +1,12 @@
-import type { Extension } from '../peer/extension.js';
-import type { Encoder } from '../protocol/codec/encoder.js';
+// The client's half of resume: the handshake on each socket, and what is kept between sockets.
+
+import type { ClientConnection, Handshake, Resume } from '../client/reconnect.js';
+import type { ReceivedCall } from '../dispatch/call.js';
+import type { FrameDispatcher } from '../dispatch/dispatcher.js';
+import type { CallsOfFrame } from '../peer/outbox.js';
+import type { Replay, Session } from '../peer/session.js';
 import { CLOSE_ABNORMAL, CLOSE_INTERNAL_ERROR } from '../transport/close-codes.js';
-import type { ClientSession, ClientSessionListener } from '../transport/session.js';
-import type { SocketTransport, TaggedFrame } from '../transport/transport.js';
+import type { Transport } from '../transport/transport.js';
 import type { Cancel } from '../util/async.js';
 import type { Frame } from '../util/bytes.js';
 import { Queue } from '../util/collections.js';
@@ -13,7 +17,6 @@ import {
   parseResumeResponse,
   type ResumeResponse,
 } from './handshake.js';
-import { HeldCalls } from './held-calls.js';
 import { ReplayBuffer } from './replay-buffer.js';
 
 /** How long, in ms, before a server that ignores `rpc.resume` is taken for one without resume. */
@@ -21,163 +24,142 @@ const HANDSHAKE_GRACE = 1000;
 
 const NOT_RESUMED = 'The session could not be resumed';
 
-/** The client's half of resume, which `connect` adds to the extensions. */
-export const clientResumeExtension: Extension = {
-  createState: (host) => new HeldCalls(host),
-  createClientSession: (encoder, listener) => new ResumableClientSession(encoder, listener),
+export const clientResume: Resume = {
+  canResume: ({ replay }) => replay instanceof ClientReplay && !replay.buffer.isFinished,
+  flag: addResumeFlag,
+  start: (connection) => new ResumeHandshake(connection),
 };
 
-/** Makes the handshake on each socket, and keeps the token and the replay buffer between them. */
-class ResumableClientSession implements ClientSession {
-  readonly #encoder: Encoder;
-  readonly #listener: ClientSessionListener;
-  /** `tags` has one entry for each of the buffer's frames. */
-  #session?:
-    | {
-        response: ResumeResponse;
-        buffer: ReplayBuffer<Queue<Frame>>;
-        tags: Queue<object | undefined>;
-      }
-    | undefined;
-  #socket?: SocketTransport | undefined;
-  /** Set while the server has not answered. The peer may send meanwhile, once the grace is over. */
-  #handshake?: { framesSentSince: number; stopGrace: Cancel } | undefined;
+/** Takes an `rpc.refused`: a notification of ours that a closing server gives back. */
+export function receiveRefused({ host }: FrameDispatcher, { message }: ReceivedCall): void {
+  const session = host as Session;
+  const [frame] = [message.params].flat() as unknown[];
+  if (session.replay && typeof frame === 'string') session.owner.outbox.takeBack(frame, session);
+}
+
+/** The token of a session that the server has granted, and the frames that it has not acknowledged. */
+class ClientReplay implements Replay {
+  readonly grant: ResumeResponse;
+  readonly buffer: ReplayBuffer<Queue<Frame>>;
+  readonly #session: Session;
+  /** One entry for each of the buffer's frames. */
+  readonly #calls = new Queue<CallsOfFrame | undefined>();
   #stopExpiry?: Cancel | undefined;
 
-  constructor(encoder: Encoder, listener: ClientSessionListener) {
-    this.#encoder = encoder;
-    this.#listener = listener;
-  }
-
-  get isResumable(): boolean {
-    return this.#session !== undefined;
-  }
-
-  get isFinished(): boolean {
-    return !!this.#session?.buffer.isFinished;
+  constructor(session: Session, grant: ResumeResponse) {
+    const sendAck = (ack: string): void => session.connection?.transport.send(ack);
+    const { encoder } = session.owner.settings;
+    this.grant = grant;
+    this.#session = session;
+    // Frames may have been written before the server's answer came, once the grace was over.
+    const sent = session.framesWritten;
+    this.buffer = new ReplayBuffer(new Queue<Frame>(), grant.ackBytes, encoder, sendAck, sent);
   }
 
   get backlog(): number {
-    return this.#session?.buffer.backlog ?? 0;
+    return this.buffer.backlog;
   }
 
-  urlFor(url: string): string {
-    return this.#session ? addResumeFlag(url) : url;
+  record(frame: Frame, calls?: CallsOfFrame): void {
+    this.buffer.record(frame);
+    this.#calls.push(calls);
   }
 
-  startHandshake(socket: SocketTransport): void {
-    const session = this.#session;
-    // With a session at stake there is no grace: only the answer tells us what to send again.
-    const grace = session ? Infinity : HANDSHAKE_GRACE;
-    const stopGrace = startTimer(grace, () => this.#listener.onHandshake(false));
-    this.#socket = socket;
-    this.#handshake = { framesSentSince: 0, stopGrace };
-    const params: [string, number] | [] = session
-      ? [session.response.token, session.buffer.received]
-      : [];
-    socket.send(encodeResumeRequest(this.#encoder, params));
-  }
-
-  record(frame: Frame, tag?: object): void {
-    if (this.#handshake) return void this.#handshake.framesSentSince++;
-    this.#session?.buffer.record(frame);
-    this.#session?.tags.push(tag);
-    this.#trimTags();
-  }
-
-  receive(frame: Frame): void {
-    if (this.#handshake)
-      return this.#receiveDuringHandshake(frame, this.#handshake.framesSentSince);
-    if (!this.#session) return this.#listener.onMessage(frame);
-    // Writing an ack may fail, and lose the socket. The frame has been counted by then, so the
-    // server will not send it again: it must be delivered unless the session was lost too.
-    if (this.#session.buffer.receive(frame) && this.isResumable) this.#listener.onMessage(frame);
+  receive(frame: Frame): boolean {
+    const isForPeer = this.buffer.receive(frame);
+    if (!isForPeer) this.#forgetAcknowledged();
+    return isForPeer;
   }
 
   suspend(): void {
-    this.#dropSocket();
-    this.#stopExpiry ??= startTimer(this.#session!.response.window ?? Infinity, () =>
-      this.#listener.onExpired({ code: CLOSE_ABNORMAL, reason: 'The resume window has passed' }),
-    );
-  }
-
-  end(): TaggedFrame[] {
-    this.#trimTags();
-    const session = this.#session;
-    const frames = session?.buffer.isFinished ? [...session.buffer.frames] : [];
-    this.#dropSocket();
-    this.#dropSession();
-    return frames.flatMap((frame): TaggedFrame[] => {
-      const tag = session!.tags.shift();
-      return tag ? [[frame, tag]] : [];
+    this.buffer.cancelPendingAck();
+    this.#stopExpiry ??= startTimer(this.grant.window ?? Infinity, () => {
+      const closeInfo = { code: CLOSE_ABNORMAL, reason: 'The resume window has passed' };
+      const { connection } = this.#session;
+      this.#session.end(closeInfo);
+      // An attempt that is under way may already have sent the token.
+      connection?.transport.terminate(closeInfo);
     });
   }
 
-  #trimTags(): void {
-    const session = this.#session;
-    while (session && session.tags.size > session.buffer.frames.size) session.tags.shift();
-  }
-
-  #receiveDuringHandshake(frame: Frame, framesSent: number): void {
-    const socket = this.#socket!;
-    const answer = parseResumeResponse(frame);
-    const response = answer === 'refused' ? undefined : answer;
-    if (answer) this.#endHandshake();
-
-    if (this.#session) {
-      if (response?.token === this.#session.response.token) return this.#replay(socket, response);
-      // A server that still had the session would have said so in its first frame.
-      this.#dropSession();
-      this.#listener.onSessionLost({ code: CLOSE_ABNORMAL, reason: NOT_RESUMED });
-      // That ran user code, which may have closed the peer.
-      if (this.#socket !== socket) return;
-    }
-
-    if (!answer) return this.#listener.onMessage(frame);
-    if (response) {
-      const sendAck = (ack: string): void => this.#socket?.send(ack);
-      const { ackBytes } = response;
-      const buffer = new ReplayBuffer(
-        new Queue<Frame>(),
-        ackBytes,
-        this.#encoder,
-        sendAck,
-        framesSent,
-      );
-      this.#session = { response, buffer, tags: new Queue() };
-    }
-    this.#listener.onHandshake(false);
-  }
-
-  /** Sends again what the server has not had. */
-  #replay(socket: SocketTransport, { received }: ResumeResponse): void {
-    const { buffer } = this.#session!;
-    if (!buffer.acknowledge(received)) {
-      return socket.fail({ code: CLOSE_INTERNAL_ERROR, reason: NOT_RESUMED });
-    }
+  /** Sends again what the server has not had. Returns `false` if its count cannot be right. */
+  resume(transport: Transport, received: number): boolean {
+    if (!this.buffer.acknowledge(received)) return false;
+    this.#forgetAcknowledged();
     this.#cancelExpiry();
-    for (const frame of buffer.frames) socket.send(frame);
-    if (this.#socket === socket) this.#listener.onHandshake(true);
+    for (const frame of this.buffer.frames) transport.send(frame);
+    return true;
   }
 
-  #endHandshake(): void {
-    this.#handshake?.stopGrace();
-    this.#handshake = undefined;
-  }
-
-  #dropSocket(): void {
-    this.#endHandshake();
-    this.#session?.buffer.cancelPendingAck();
-    this.#socket = undefined;
-  }
-
-  #dropSession(): void {
+  end(): [Frame, CallsOfFrame][] {
+    this.buffer.cancelPendingAck();
     this.#cancelExpiry();
-    this.#session = undefined;
+    // Only after the server's last ack is it known that the rest will never be read.
+    const frames = this.buffer.isFinished ? [...this.buffer.frames] : [];
+    return frames.flatMap((frame): [Frame, CallsOfFrame][] => {
+      const calls = this.#calls.shift();
+      return calls ? [[frame, calls]] : [];
+    });
+  }
+
+  #forgetAcknowledged(): void {
+    while (this.#calls.size > this.buffer.frames.size) this.#calls.shift();
   }
 
   #cancelExpiry(): void {
     this.#stopExpiry?.();
     this.#stopExpiry = undefined;
+  }
+}
+
+/** Asks the server for the session that was cut, or for a new one. */
+class ResumeHandshake implements Handshake {
+  readonly #connection: ClientConnection;
+  #isAnswered = false;
+  #stopGrace?: Cancel;
+
+  constructor(connection: ClientConnection) {
+    const { session, core, transport } = connection;
+    const replay = session.replay as ClientReplay | undefined;
+    this.#connection = connection;
+    // With a session at stake there is no grace: only the answer tells us what to send again. Nor
+    // is there with a server that tells users apart, whose answer says whether the queue may leave.
+    if (!replay && !core.outbox.user) {
+      connection.stopDeadline();
+      this.#stopGrace = startTimer(HANDSHAKE_GRACE, () => connection.onSession(false));
+    }
+    const token = replay?.grant.token ?? null;
+    transport.send(encodeResumeRequest(core.settings.encoder, token, replay?.buffer.received ?? 0));
+  }
+
+  receive(frame: Frame): boolean {
+    if (this.#isAnswered) return false;
+    const connection = this.#connection;
+    const { transport } = connection;
+    const answer = parseResumeResponse(frame);
+    const grant = answer === 'refused' ? undefined : answer;
+    if (answer) this.stop();
+
+    const replay = connection.session.replay as ClientReplay | undefined;
+    if (replay && grant?.token === replay.grant.token) {
+      if (replay.resume(transport, grant.received)) connection.onSession(true);
+      else void transport.close({ code: CLOSE_INTERNAL_ERROR, reason: NOT_RESUMED });
+      return true;
+    }
+    if (replay) {
+      // A server that still had the session would have said so in its first frame.
+      connection.session.end({ code: CLOSE_ABNORMAL, reason: NOT_RESUMED });
+      // That ran user code, which may have closed the peer.
+      if (connection.core.state === 'closed') return true;
+      connection.session.connect(connection);
+    }
+    if (grant) connection.session.setReplay(new ClientReplay(connection.session, grant));
+    if (answer) connection.onSession(false, grant?.user);
+    return answer !== undefined;
+  }
+
+  stop(): void {
+    this.#isAnswered = true;
+    this.#stopGrace?.();
   }
 }

@@ -3,7 +3,7 @@
 
 import { parseIfContains, parseResponseTo } from '../protocol/codec/decoder.js';
 import type { Encoder } from '../protocol/codec/encoder.js';
-import { createRequest, isId, RESUME } from '../protocol/messages.js';
+import { createRequest, isId, REFUSED, RESUME } from '../protocol/messages.js';
 import type { Frame } from '../util/bytes.js';
 
 /** The client's `rpc.resume`. For a new session it has no token and no count. */
@@ -13,6 +13,8 @@ export interface ResumeRequest {
   token: unknown;
   /** How many frames the client has had. */
   received: unknown;
+  /** The frames that the client can read, beside those that every client with resume can. */
+  features: unknown[];
 }
 
 /** The result of `rpc.resume`. */
@@ -24,6 +26,8 @@ export interface ResumeResponse {
   ackBytes: number;
   /** How many frames the server has had. */
   received: number;
+  /** As in the result of a login. */
+  user?: string;
 }
 
 /** An int32, for the servers that take nothing else, and far from the ids that calls get. */
@@ -44,15 +48,22 @@ export function stripResumeFlag(url: string): string | undefined {
   return rest === query ? undefined : url.slice(0, start) + rest.replace(/^&/, '?');
 }
 
-export function encodeResumeRequest(encoder: Encoder, params: [string, number] | []): string {
+export function encodeResumeRequest(
+  encoder: Encoder,
+  token: string | null,
+  received: number,
+): string {
+  const params = [token, received, [REFUSED]];
   return encoder.toText(encoder.call({ ...createRequest(RESUME, params), id: HANDSHAKE_ID }));
 }
 
 export function parseResumeRequest(frame: Frame): ResumeRequest | undefined {
   const message = parseIfContains(frame, `"${RESUME}"`);
   if (message?.method !== RESUME || !isId(message.id)) return undefined;
-  const [token, received] = Array.isArray(message.params) ? (message.params as unknown[]) : [];
-  return { id: JSON.stringify(message.id), token, received };
+  const [token, received, features] = Array.isArray(message.params)
+    ? (message.params as unknown[])
+    : [];
+  return { id: JSON.stringify(message.id), token, received, features: [features].flat() };
 }
 
 /** Gives `'refused'` for an answer that holds no session, and `undefined` for any other frame. */

@@ -5,7 +5,7 @@ import type { Cancel } from '../util/async.js';
 import { byteLength, type Frame } from '../util/bytes.js';
 import { startTimer } from '../util/timers.js';
 
-export interface FrameQueue extends Iterable<Frame> {
+interface FrameQueue extends Iterable<Frame> {
   push(frame: Frame): void;
   shift(): Frame | undefined;
 }

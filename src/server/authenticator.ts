@@ -1,12 +1,13 @@
 import { RpcError } from '../protocol/errors.js';
 import { assert } from '../util/checks.js';
+import { Identities, type Identity } from './identity.js';
 import type { ServerRuntime, ServerSettings } from './options.js';
 
 /** Who is at the other end. */
 export interface AuthResult {
   readonly data: unknown;
   /** What `resume.identity` made of `data`. */
-  readonly identity?: unknown;
+  readonly identity?: Identity | undefined;
   /** When this ends, by `Date.now()`. Absent if it never does. */
   readonly expiresAt?: number | undefined;
   /** Set on a socket that has to log in. It gives the result that counts, and never rejects. */
@@ -39,6 +40,7 @@ export class Authenticator<Request> {
   readonly #settings: ServerSettings<Request>;
   readonly #runtime: ServerRuntime<Request>;
   readonly #hooks: AuthenticatorHooks<Request>;
+  readonly #identities: Identities;
 
   constructor(
     settings: ServerSettings<Request>,
@@ -48,6 +50,7 @@ export class Authenticator<Request> {
     this.#settings = settings;
     this.#runtime = runtime;
     this.#hooks = hooks;
+    this.#identities = new Identities(runtime, hooks.report);
   }
 
   /** A POST logs in at once, with its bearer token. A socket does so later, with `logIn`. */
@@ -79,7 +82,7 @@ export class Authenticator<Request> {
   async #describe(data: unknown): Promise<AuthOutcome> {
     const { resume, expiresAt: expiryOf } = this.#settings;
     try {
-      const identity = await resume?.identity?.(data);
+      const identity = resume?.identity && (await this.#identities.of(await resume.identity(data)));
       const expiresAt = Number((await expiryOf?.(data)) ?? Infinity);
       assert(!Number.isNaN(expiresAt), 'expiresAt must give a Date, or a time in milliseconds');
       return expiresAt > Date.now() ? { data, identity, expiresAt } : EXPIRED;

@@ -1,81 +1,56 @@
-import { peerFor } from '../peer/base-peer.js';
-import { sendPing } from '../peer/calls.js';
-import { PeerCore, type PeerCoreHooks } from '../peer/core.js';
+import { blankPeer, PeerCore, type PeerOwner } from '../peer/core.js';
 import type { Report } from '../peer/events.js';
-import { findHook } from '../peer/extension.js';
 import { Peer } from '../peer/peer.js';
+import { SessionStore } from '../resume/server.js';
 import {
   CLOSE_ABNORMAL,
   CLOSE_GOING_AWAY,
-  CLOSE_POLICY_VIOLATION,
   CLOSE_TRY_AGAIN_LATER,
   type CloseInfo,
 } from '../transport/close-codes.js';
 import { createTransport } from '../transport/create-transport.js';
-import { HEARTBEAT_TIMEOUT, HeartbeatMonitor } from '../transport/heartbeat.js';
 import { isWsSocket, NodeWsTransport, probeFor } from '../transport/node-ws.js';
-import type { ServerTransport, SessionStore } from '../transport/session.js';
 import { assertSocket, type Socket } from '../transport/socket.js';
-import type { SocketTransport } from '../transport/transport.js';
+import type { Transport } from '../transport/transport.js';
 import type { Cancel } from '../util/async.js';
-import type { Frame } from '../util/bytes.js';
-import { nextTurn, startInterval, startTimer, TokenBucket } from '../util/timers.js';
-import { SHUTTING_DOWN } from './admission.js';
+import { startInterval, startTimer } from '../util/timers.js';
 import type { AuthResult } from './authenticator.js';
-import { SERVER_EXTENSIONS, type ServerSettings } from './options.js';
-import { drainPeer } from './shutdown.js';
-import { SocketAuth, type SocketAuthHost } from './socket-auth.js';
+import { type ConnectionHost, type Phase, ServerConnection } from './connection.js';
+import type { ServerSettings } from './options.js';
+import { closeForShutdown, drainPeer, GOING_AWAY, sayGoodbye } from './shutdown.js';
 
 export interface ConnectionsListener {
   readonly report: Report;
   nextId(): string;
-  readonly isSameIdentity: (a: unknown, b: unknown) => boolean;
   onJoin(core: PeerCore): void;
   onLeave(core: PeerCore): void;
 }
 
-const GOING_AWAY: CloseInfo = { code: CLOSE_GOING_AWAY, reason: SHUTTING_DOWN.reason };
-
-interface SocketEntry {
-  readonly monitor: HeartbeatMonitor;
-  readonly auth: SocketAuth;
-  /** That of its peer, once it has one. */
-  transport?: ServerTransport | undefined;
-}
-
 /** A server's sockets and peers. A resumable peer may be without a socket for a while. */
-export class Connections implements PeerCoreHooks {
+export class Connections implements PeerOwner, ConnectionHost {
   /** By peer id. */
   readonly cores = new Map<string, PeerCore>();
   readonly peers = new Set<Peer>();
+  readonly settings: ServerSettings;
+  readonly sessions: SessionStore;
   readonly report: Report;
-  readonly nextTurn = nextTurn;
-  readonly #floodGuard = new FloodGuard();
-  readonly #settings: ServerSettings;
-  readonly #sessions: SessionStore;
   readonly #listener: ConnectionsListener;
-  /** Includes sockets that are closing, and those that have yet to say which peer they resume. */
-  readonly #sockets = new Map<SocketTransport, SocketEntry>();
+  /** Includes those that are closing, and those that have no peer yet. */
+  readonly #all = new Set<ServerConnection>();
+  /** Each holds a place under `maxConnections`. */
+  readonly #loggingIn = new Set<ServerConnection>();
+  /** Each has been promised the place of one session. */
+  readonly #awaitingToken = new Set<ServerConnection>();
   /** Peers that have closed while their notifications were waiting, until those have started. */
   readonly #departed = new Set<PeerCore>();
-  /** Sockets that have yet to log in. Each holds a place under `maxConnections`. */
-  readonly #loggingIn = new Set<SocketTransport>();
-  readonly #authHost: SocketAuthHost;
-  #draining = false;
+  #isDraining = false;
   #stopHeartbeat?: Cancel | undefined;
 
-  constructor(settings: ServerSettings, sessions: SessionStore, listener: ConnectionsListener) {
-    this.#settings = settings;
-    this.#sessions = sessions;
-    this.#listener = listener;
+  constructor(settings: ServerSettings, listener: ConnectionsListener) {
+    this.settings = settings;
+    this.sessions = new SessionStore(settings.resume);
     this.report = listener.report;
-    const startLogin = findHook(SERVER_EXTENSIONS, 'startServerLogin')!;
-    this.#authHost = {
-      settings,
-      startLogin,
-      isSameIdentity: listener.isSameIdentity,
-      report: listener.report,
-    };
+    this.#listener = listener;
   }
 
   /**
@@ -84,153 +59,99 @@ export class Connections implements PeerCoreHooks {
    */
   hasRoom(resuming: boolean, pending = 0): boolean {
     const taken = this.cores.size + this.#departed.size + this.#loggingIn.size + pending;
-    const free = this.#settings.maxConnections - taken;
-    return free + (resuming ? this.#sessions.reservedPlaces : 0) > 0;
+    const reserved = resuming ? this.sessions.size - this.#awaitingToken.size : 0;
+    return this.settings.maxConnections - taken + reserved > 0;
   }
 
   /**
    * Takes an open socket. After any login, that gets a new peer or, if `resuming`, the session that
    * it names. Returns the peer if it could be made at once.
    */
-  accept(socket: SocketTransport, admitted: AuthResult, resuming: boolean): Peer | undefined {
-    const auth = new SocketAuth(socket, this.#authHost);
-    const entry: SocketEntry = { monitor: new HeartbeatMonitor(), auth, transport: undefined };
-    socket.onRelease = this.#onRelease;
-    this.#sockets.set(socket, entry);
-    this.#startHeartbeat();
-    if (admitted.logIn) this.#loggingIn.add(socket);
-    auth.start(admitted, () => {
-      this.#loggingIn.delete(socket);
-      if (resuming) this.#resume(socket, entry);
-      else this.#open(socket, entry);
-    });
-    return auth.core?.peer as Peer | undefined;
+  accept(transport: Transport, admitted: AuthResult, resuming: boolean): Peer | undefined {
+    const connection = new ServerConnection(this, transport, admitted, resuming);
+    const { heartbeat } = this.settings;
+    this.#all.add(connection);
+    // One timer serves all the sockets, and there is none while there are no sockets.
+    this.#stopHeartbeat ??=
+      heartbeat &&
+      startInterval(heartbeat.period, () => this.#all.forEach((each) => each.tick(heartbeat)));
+    connection.start();
+    return connection.session?.peer as Peer | undefined;
   }
 
   /** Closes each peer as soon as its handlers are done. Resolves when all are closed. */
   async drain(): Promise<void> {
-    this.#draining = true;
-    for (const socket of this.#loggingIn) socket.fail(GOING_AWAY);
+    this.#isDraining = true;
+    for (const { transport } of this.#loggingIn) void transport.close(GOING_AWAY);
     await Promise.all([...this.cores.values(), ...this.#departed].map(drainPeer));
   }
 
   /** Closes every peer and socket. A socket that is not gone within `timeout` ms is terminated. */
-  async close(code: number, reason: string, timeout: number): Promise<void> {
-    for (const core of this.cores.values()) void core.close(code, reason);
-    for (const core of this.#departed) core.dispatcher.scheduler.clear();
-    const sockets = [...this.#sockets.keys()];
+  async close(timeout: number): Promise<void> {
+    for (const core of [...this.cores.values(), ...this.#departed]) closeForShutdown(core);
+    const transports = [...this.#all].map(({ transport }) => transport);
     const stopTimer = startTimer(timeout, () => {
-      for (const socket of sockets) socket.terminate({ code: CLOSE_ABNORMAL, reason });
+      for (const transport of transports)
+        transport.terminate({ ...GOING_AWAY, code: CLOSE_ABNORMAL });
     });
     // A socket that has yet to send its resume token has no peer that would close it.
-    for (const socket of sockets) socket.fail({ code, reason });
-    await Promise.all(sockets.map((socket) => socket.close(code, reason)));
+    await Promise.all(transports.map((transport) => transport.close(GOING_AWAY)));
     stopTimer();
   }
 
-  checkFlood(core: PeerCore, length: number): CloseInfo | undefined {
-    return this.#floodGuard.check(core, length);
+  // What a connection calls.
+
+  addPeer(data: unknown): PeerCore {
+    const core = new PeerCore(blankPeer(Peer), this.settings, data, this);
+    core.id = this.#listener.nextId();
+    this.cores.set(core.id, core);
+    this.peers.add(core.peer as Peer);
+    return core;
   }
 
-  onClosed(core: PeerCore): void {
+  announce(core: PeerCore): void {
+    this.#listener.onJoin(core);
+  }
+
+  refusalOfNewPeer(): CloseInfo | undefined {
+    if (this.#isDraining) return GOING_AWAY;
+    if (this.hasRoom(false)) return undefined;
+    return { code: CLOSE_TRY_AGAIN_LATER, reason: 'Over maxConnections' };
+  }
+
+  onPhase(connection: ServerConnection, phase?: Phase): void {
+    this.#loggingIn[phase === 'login' ? 'add' : 'delete'](connection);
+    this.#awaitingToken[phase === 'awaitingToken' ? 'add' : 'delete'](connection);
+  }
+
+  onRelease(connection: ServerConnection): void {
+    this.onPhase(connection);
+    this.#all.delete(connection);
+    if (this.#all.size > 0) return;
+    this.#stopHeartbeat?.();
+    this.#stopHeartbeat = undefined;
+  }
+
+  // What a peer calls.
+
+  onPeerClose(core: PeerCore, closeInfo: CloseInfo): Promise<void> | undefined {
+    const { session } = core;
+    if (closeInfo.code === CLOSE_GOING_AWAY) sayGoodbye(session);
+    const released = session.connection?.transport.close(closeInfo);
     this.cores.delete(core.id!);
     this.peers.delete(core.peer as Peer);
     this.#listener.onLeave(core);
-    const started = core.dispatcher.scheduler.whenNoneWaiting();
-    if (!started) return;
-    this.#departed.add(core);
-    void started.then(() => this.#departed.delete(core));
+    const started = session.inbox.scheduler.whenNoneWaiting();
+    if (started) this.#departed.add(core);
+    void started?.then(() => this.#departed.delete(core));
+    return released;
   }
-
-  #open(socket: SocketTransport, entry: SocketEntry): ServerTransport {
-    const { data, identity } = entry.auth.current!;
-    const transport = (entry.transport = this.#sessions.open(socket, identity));
-    const core = (entry.auth.core = new PeerCore(transport, this.#settings, data, this));
-    const peer = peerFor<Peer>(Peer, core);
-    core.id = this.#listener.nextId();
-    this.cores.set(core.id, core);
-    this.peers.add(peer);
-    core.start(peer);
-    // In the same tick as the upgrade, so that `connection` listeners run before the first frame.
-    this.#listener.onJoin(core);
-    return transport;
-  }
-
-  #resume(socket: SocketTransport, entry: SocketEntry): void {
-    this.#sessions.resume(socket, entry.auth.current!.identity, {
-      onResume: (transport) => {
-        entry.transport = transport;
-        entry.auth.onResume(transport.listener as PeerCore);
-      },
-      onFailure: (firstFrame) => this.#openInstead(socket, entry, firstFrame),
-    });
-  }
-
-  /** Makes a new peer for a client whose session is gone. It passed `maxConnections` as a returning one. */
-  #openInstead(socket: SocketTransport, entry: SocketEntry, firstFrame: Frame): void {
-    if (this.#draining) socket.fail(GOING_AWAY);
-    else if (!this.hasRoom(false)) {
-      socket.fail({ code: CLOSE_TRY_AGAIN_LATER, reason: 'Over maxConnections' });
-    } else {
-      const transport = this.#open(socket, entry);
-      if (transport.writable) transport.onMessage(firstFrame);
-    }
-  }
-
-  /** One timer serves all the sockets, and there is none while there are no sockets. */
-  #startHeartbeat(): void {
-    const { heartbeat } = this.#settings;
-    if (!heartbeat) return;
-    this.#stopHeartbeat ??= startInterval(heartbeat.period, () => {
-      for (const [socket, { monitor, auth, transport }] of this.#sockets) {
-        const action = monitor.tick(socket.counters, heartbeat);
-        if (action === 'ping' && socket.ping) socket.ping();
-        // A standard socket has no ping frames. One that has no peer yet has a deadline of its own.
-        else if (action === 'ping' && auth.core) sendPing(auth.core);
-        else if (action === 'keepalive') transport?.keepAlive?.();
-        else if (action === 'dead') socket.terminate(HEARTBEAT_TIMEOUT);
-      }
-    });
-  }
-
-  readonly #onRelease = (socket: SocketTransport): void => {
-    this.#sockets.get(socket)?.auth.stop();
-    this.#loggingIn.delete(socket);
-    this.#sockets.delete(socket);
-    if (this.#sockets.size > 0) return;
-    this.#stopHeartbeat?.();
-    this.#stopHeartbeat = undefined;
-  };
 }
 
 /** The transport for a socket that the application or its runtime has accepted. */
-export function serverTransport(socket: Socket, settings: ServerSettings): SocketTransport {
+export function serverTransport(socket: Socket, settings: ServerSettings): Transport {
   assertSocket(socket);
   return isWsSocket(socket)
     ? new NodeWsTransport(socket, settings, probeFor(socket))
     : createTransport(socket, settings);
-}
-
-/** Enough for two full batches of invalid entries, and few enough to cost some 30 ms in all. */
-const BURST = 2000;
-const PER_SECOND = 200;
-/** A long frame costs more to refuse, so it counts once more for each this many characters. */
-const LENGTH_PER_TOKEN = 0x10000;
-
-const FLOOD: CloseInfo = {
-  code: CLOSE_POLICY_VIOLATION,
-  reason: `Over the limit of invalid messages and stray replies (${BURST}, then ${PER_SECOND} a second)`,
-};
-
-/** Finds the clients that keep sending messages which are invalid or answer nothing. */
-export class FloodGuard {
-  readonly #buckets = new WeakMap<object, TokenBucket>();
-
-  /** Counts one such message from `client`. Returns how to close it, if that is one too many. */
-  check(client: object, length: number): CloseInfo | undefined {
-    const bucket = this.#buckets.get(client) ?? new TokenBucket(PER_SECOND, BURST);
-    this.#buckets.set(client, bucket);
-    const tokens = Math.min(BURST, 1 + length / LENGTH_PER_TOKEN);
-    return bucket.take(tokens) > 0 ? FLOOD : undefined;
-  }
 }

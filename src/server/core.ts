@@ -1,27 +1,21 @@
 import { CallScheduler } from '../dispatch/scheduler.js';
 import type { Untyped } from '../peer/contract.js';
+import { coreOf } from '../peer/core.js';
 import { Emitter } from '../peer/events.js';
-import { findHook } from '../peer/extension.js';
 import type { Peer } from '../peer/peer.js';
-import { SHUTDOWN_REFUSAL } from '../protocol/errors.js';
 import { DISCOVER } from '../protocol/messages.js';
-import {
-  CLOSE_GOING_AWAY,
-  CLOSE_TRY_AGAIN_LATER,
-  type CloseInfo,
-} from '../transport/close-codes.js';
-import type { SessionStore } from '../transport/session.js';
-import { nextTurn, waitAtMost } from '../util/timers.js';
+import { CLOSE_TRY_AGAIN_LATER, type CloseInfo } from '../transport/close-codes.js';
+import { waitAtMost } from '../util/timers.js';
 import { Admission, type AdmissionCallback, GONE, SHUTTING_DOWN } from './admission.js';
 import type { AuthResult, HttpRejection } from './authenticator.js';
 import { Cluster } from './cluster/cluster.js';
 import { MessageBus } from './cluster/message-bus.js';
 import { Connections } from './connections.js';
 import { type DiscoverOptions, openRpcDocument } from './openrpc.js';
-import { SERVER_EXTENSIONS, type ServerRuntime, type ServerSettings } from './options.js';
+import type { ServerRuntime, ServerSettings } from './options.js';
 import { PostBudget } from './post-budget.js';
 import { HttpExchange } from './post.js';
-import { type CloseOptions, interruptCalls } from './shutdown.js';
+import { type CloseOptions, GOING_AWAY, interruptCalls } from './shutdown.js';
 import { Topics } from './topics/topics.js';
 
 export interface ServerEvents<
@@ -48,7 +42,6 @@ const MIN_CLOSE_TIMEOUT = 1000;
 export class ServerCore<Request> {
   readonly settings: ServerSettings<Request>;
   readonly events = new Emitter<ServerEvents>();
-  readonly sessions: SessionStore;
   readonly connections: Connections;
   readonly cluster: Cluster;
   readonly topics: Topics;
@@ -58,16 +51,15 @@ export class ServerCore<Request> {
   /** Limits are for a connection, and one HTTP connection may carry many POSTs. */
   readonly #httpSchedulers = new WeakMap<object, CallScheduler>();
   readonly #postBudget: PostBudget;
+  readonly #postSettings: ServerSettings;
 
   constructor(settings: ServerSettings<Request>, runtime: ServerRuntime<Request>) {
     const { report } = this.events;
-    const createSessionStore = findHook(SERVER_EXTENSIONS, 'createSessionStore')!;
     this.settings = settings;
-    this.sessions = createSessionStore({ ...settings, isSameIdentity: runtime.isDeepEqual });
-    this.connections = new Connections(settings, this.sessions, {
+    this.#postSettings = { ...settings, role: 'post' };
+    this.connections = new Connections(settings, {
       report,
       nextId: () => this.#bus.newPeerId(),
-      isSameIdentity: runtime.isDeepEqual,
       onJoin: ({ peer }) => this.events.emit('connection', peer as Peer, peer),
       onLeave: (core) => this.cluster.onLeave(core),
     });
@@ -99,7 +91,7 @@ export class ServerCore<Request> {
 
   /** For a runtime that opens a socket some time after `admitUpgrade`: why it is too late, if it is. */
   lateRefusal(resuming: boolean): CloseInfo | undefined {
-    if (this.#admission.closed) return { code: CLOSE_GOING_AWAY, reason: SHUTTING_DOWN.reason };
+    if (this.#admission.closed) return GOING_AWAY;
     if (this.connections.hasRoom(resuming)) return undefined;
     return { code: CLOSE_TRY_AGAIN_LATER, reason: this.#full().reason };
   }
@@ -123,9 +115,9 @@ export class ServerCore<Request> {
 
   /** `connection` is any object that the POSTs of one HTTP connection have in common. */
   openExchange(auth: AuthResult, connection: object, hangUp: () => void): HttpExchange {
-    const { settings, events } = this;
-    const scheduler =
-      this.#httpSchedulers.get(connection) ?? new CallScheduler(settings, { nextTurn });
+    const { events } = this;
+    const settings = this.#postSettings;
+    const scheduler = this.#httpSchedulers.get(connection) ?? new CallScheduler(settings);
     this.#httpSchedulers.set(connection, scheduler);
     const budget = this.#postBudget;
     const exchange = new HttpExchange(settings, auth, scheduler, budget, events.report, hangUp);
@@ -154,7 +146,7 @@ export class ServerCore<Request> {
     }
     this.#dropPosts();
     const closeTimeout = Math.max(MIN_CLOSE_TIMEOUT, deadline - performance.now());
-    await this.connections.close(CLOSE_GOING_AWAY, SHUTTING_DOWN.reason, closeTimeout);
+    await this.connections.close(closeTimeout);
     this.topics.close();
     await Promise.all([onPeersClosed?.(), this.cluster.close()]);
   }
@@ -173,7 +165,7 @@ export class ServerCore<Request> {
 
   #drain(): Promise<unknown> {
     this.#admission.close();
-    for (const exchange of this.#exchanges) exchange.stopAccepting(SHUTDOWN_REFUSAL);
+    for (const exchange of this.#exchanges) exchange.stopAccepting();
     const posts = [...this.#exchanges].map(({ finished }) => finished);
     return Promise.all([this.connections.drain(), ...posts]);
   }
@@ -197,8 +189,7 @@ export class ServerCore<Request> {
     const { handlers } = this.settings;
     handlers.set(DISCOVER, (_, { peer }) => {
       // A socket's peer may have registered methods of its own.
-      const registry = this.connections.cores.get((peer as Peer).id)?.registry;
-      return openRpcDocument(info, registry?.handlers ?? handlers);
+      return openRpcDocument(info, coreOf(peer as Peer).handlers.all);
     });
   }
 }

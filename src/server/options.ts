@@ -1,18 +1,20 @@
-import { serverLoginExtension } from '../login/server.js';
 import type { Untyped } from '../peer/contract.js';
-import type { Extension } from '../peer/extension.js';
-import { PEER_EXTENSIONS } from '../peer/features.js';
-import { peerOptionNames, type PeerOptions, peerSettings } from '../peer/options.js';
-import { KEEP_ALIVE_INTERVAL, type PeerSettings } from '../peer/settings.js';
-import { DEFAULT_LIMITS } from '../protocol/limits.js';
+import {
+  KEEP_ALIVE_INTERVAL,
+  peerOptionNames,
+  type PeerOptions,
+  peerSettings,
+} from '../peer/options.js';
+import { allFeatures } from '../peer/peer.js';
+import type { PeerSettings } from '../peer/session.js';
 import type { ResponseMessage } from '../protocol/messages.js';
-import { serverResumeExtension } from '../resume/server.js';
+import type { ResumeLimits } from '../resume/server.js';
+import { StreamFinder } from '../streams/finder.js';
 import {
   type HeartbeatOptions,
   heartbeatSchedule,
   type HeartbeatSchedule,
 } from '../transport/heartbeat.js';
-import type { SessionStoreSettings } from '../transport/session.js';
 import type { Awaitable, Cancel } from '../util/async.js';
 import { MIB } from '../util/bytes.js';
 import {
@@ -118,14 +120,9 @@ export interface ServerSettings<Request = never> extends PeerSettings {
   readonly maxConnections: number;
   readonly compression: boolean;
   readonly heartbeat: HeartbeatSchedule | undefined;
-  readonly resume: (ResumeOptions<unknown> & SessionStoreSettings['resume']) | undefined;
+  readonly resume: (ResumeOptions<unknown> & ResumeLimits) | undefined;
+  readonly streams: StreamFinder;
 }
-
-export const SERVER_EXTENSIONS: readonly Extension[] = [
-  ...PEER_EXTENSIONS,
-  serverResumeExtension,
-  serverLoginExtension,
-];
 
 export function serverSettings<Request, Remote, Data, Local>(
   options: ServerOptions<Request, Remote, Data, Local>,
@@ -158,9 +155,11 @@ export function serverSettings<Request, Remote, Data, Local>(
 
   assert(!expiresAt || login || authenticate, 'expiresAt needs login or authenticate');
   const heartbeat = heartbeatSchedule(options.heartbeat);
+  const streams = new StreamFinder();
 
   return {
-    ...peerSettings(options, SERVER_EXTENSIONS, { ...DEFAULT_LIMITS, maxContainers: 1_000_000 }),
+    ...peerSettings(options, 'server', allFeatures(streams)),
+    streams,
     // More often than a client's, since we cannot know how short the clients' heartbeats are.
     keepAliveInterval: Math.min(KEEP_ALIVE_INTERVAL / 4, heartbeat?.period ?? Infinity),
     path,
@@ -215,4 +214,6 @@ export interface ServerRuntime<Request> {
   onClientGone(request: Request, listener: () => void): Cancel;
   /** Compares two values by their contents. */
   readonly isDeepEqual: (a: unknown, b: unknown) => boolean;
+  /** The hash of a text's UTF-8, in base64. */
+  readonly sha256: (text: string) => Awaitable<string>;
 }

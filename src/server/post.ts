@@ -1,22 +1,22 @@
-import { answerFrame, InboundDispatcher } from '../dispatch/dispatcher.js';
-import type { DispatchHooks } from '../dispatch/extension.js';
+import { answerFrame } from '../batches/inbound.js';
+import { FrameDispatcher } from '../dispatch/dispatcher.js';
+import type { InboxHost } from '../dispatch/inbox.js';
 import type { CallScheduler } from '../dispatch/scheduler.js';
-import { peerFor } from '../peer/base-peer.js';
-import { PeerCore } from '../peer/core.js';
+import { blankPeer, PeerCore } from '../peer/core.js';
 import { ConnectionClosedError } from '../peer/errors.js';
 import type { Report } from '../peer/events.js';
 import { Peer } from '../peer/peer.js';
 import { parseFrame } from '../protocol/codec/decoder.js';
 import { limitViolation } from '../protocol/limits.js';
-import type { ErrorObject, ResponseMessage } from '../protocol/messages.js';
-import { CLOSE_ABNORMAL, CLOSE_NORMAL } from '../transport/close-codes.js';
-import type { Transport } from '../transport/transport.js';
+import type { ResponseMessage } from '../protocol/messages.js';
+import { CLOSE_ABNORMAL, CLOSE_NORMAL, type CloseInfo } from '../transport/close-codes.js';
 import { Deferred, ignore } from '../util/async.js';
 import { decodeText } from '../util/bytes.js';
 import { assert } from '../util/checks.js';
 import type { AuthOutcome, AuthResult, HttpRejection } from './authenticator.js';
 import type { ServerSettings } from './options.js';
 import type { PostBudget } from './post-budget.js';
+import { refuseRequest } from './shutdown.js';
 
 export interface HttpReply {
   readonly status: number;
@@ -24,16 +24,9 @@ export interface HttpReply {
   readonly body?: { readonly type: string; readonly text: string };
 }
 
-/** The transport of a POST's peer. It is closed from the start, so calls on that peer reject. */
-const CLOSED_TRANSPORT: Transport = {
-  writable: false,
-  buffered: 0,
-  attach: (listener) =>
-    listener.onClose({ code: CLOSE_NORMAL, reason: 'A caller over HTTP cannot be called back' }),
-  send: ignore,
-  flush: ignore,
-  fail: ignore,
-  close: () => Promise.resolve(),
+const NO_CALLBACKS: CloseInfo = {
+  code: CLOSE_NORMAL,
+  reason: 'A caller over HTTP cannot be called back',
 };
 
 export function rejectionReply({ status, reason }: HttpRejection): HttpReply {
@@ -44,8 +37,7 @@ export function rejectionReply({ status, reason }: HttpRejection): HttpReply {
 export class HttpExchange {
   readonly #settings: ServerSettings;
   readonly #report: Report;
-  /** Not that of the peer, which is closed and so runs no handlers. */
-  readonly #dispatcher: InboundDispatcher;
+  readonly #dispatcher: FrameDispatcher;
   readonly #budget: PostBudget;
   readonly #finished = new Deferred();
   /** Why a notification was refused, if one was. */
@@ -60,18 +52,22 @@ export class HttpExchange {
     report: Report,
     readonly hangUp: () => void,
   ) {
-    const core = new PeerCore(CLOSED_TRANSPORT, settings, data, { report });
-    const peer = peerFor<Peer>(Peer, core);
-    core.start(peer);
-    const hooks: DispatchHooks = {
-      peer,
-      onError: core.onError,
+    // Its peer never has a session. It is there for `data`, and any call on it rejects.
+    const core = new PeerCore(blankPeer(Peer), settings, data, {
+      report,
+      onPeerClose: () => undefined,
+    });
+    core.end(NO_CALLBACKS);
+    const host: InboxHost = {
+      peer: core.peer,
+      handlers: core.handlers,
+      report: core.events.report,
       onViolation: ignore,
       onOverload: ({ message }) => (this.#overload = message),
     };
     this.#settings = settings;
     this.#report = report;
-    this.#dispatcher = new InboundDispatcher(settings, core.registry, hooks, scheduler);
+    this.#dispatcher = new FrameDispatcher(settings, host, scheduler);
     this.#budget = budget;
   }
 
@@ -97,26 +93,27 @@ export class HttpExchange {
   /** Call it when the HTTP exchange is over. If the response was not `delivered`, handlers abort. */
   end(delivered: boolean): void {
     if (!delivered) this.abortHandlers();
-    const { runner } = this.#dispatcher;
-    void runner.idle().then(this.#finished.resolve);
+    const { inbox } = this.#dispatcher;
+    void inbox.whenRunningEnded().then(this.#finished.resolve);
     // A handler that ignores its signal still holds its params, so its share is kept until then.
-    runner.whenAllReturned(() => this.#budget.release(this));
+    inbox.whenAllReturned(() => this.#budget.release(this));
   }
 
-  /** Answers requests that have not started with `refusal`. */
-  stopAccepting(refusal: ErrorObject): void {
-    this.#dispatcher.refusal = refusal;
+  /** Refuses the requests that have not started. */
+  stopAccepting(): void {
+    this.#dispatcher.inbox.shutDown((call) => refuseRequest(call, this.#settings.encoder));
   }
 
   abortHandlers(): void {
     const closeInfo = { code: CLOSE_ABNORMAL, reason: 'The HTTP connection has ended' };
-    this.#dispatcher.runner.end(new ConnectionClosedError(closeInfo));
+    this.#dispatcher.inbox.end(new ConnectionClosedError(closeInfo));
   }
 
   #dispatch(body: Uint8Array): Promise<string | undefined> {
-    const { scheduler, runner } = this.#dispatcher;
+    const { inbox } = this.#dispatcher;
+    const { scheduler } = inbox;
     return new Promise((resolve) => {
-      if (runner.ended) return resolve(undefined);
+      if (inbox.ended) return resolve(undefined);
       this.#budget.run(this, body.length, () => {
         const before = scheduler.heldBytes;
         resolve(answerFrame(this.#dispatcher, decodeText(body)));
@@ -146,7 +143,7 @@ export class HttpExchange {
   }
 }
 
-// The headers of a POST and of its response, which are the same on every runtime.
+// The headers of a POST and of its response.
 
 export const NOT_JSON: HttpRejection = { status: 415, reason: 'The body must be application/json' };
 

@@ -1,7 +1,18 @@
+// How a server that is closing takes leave of each peer. docs/deployment.md says what users see.
+
+import type { InboundCall } from '../dispatch/call.js';
+import type { Doorkeeper } from '../dispatch/inbox.js';
 import type { PeerCore } from '../peer/core.js';
+import type { Session } from '../peer/session.js';
+import type { Encoder } from '../protocol/codec/encoder.js';
 import { RpcError, SHUTDOWN_REFUSAL } from '../protocol/errors.js';
-import { CLOSE_GOING_AWAY } from '../transport/close-codes.js';
+import { REFUSED } from '../protocol/messages.js';
+import { ServerReplay } from '../resume/server.js';
+import type { StreamProducer } from '../streams/producer.js';
+import { CLOSE_GOING_AWAY, type CloseInfo } from '../transport/close-codes.js';
 import { assert, warnOfUnknownOptions } from '../util/checks.js';
+
+export const GOING_AWAY: CloseInfo = { code: CLOSE_GOING_AWAY, reason: SHUTDOWN_REFUSAL.message };
 
 export interface CloseOptions {
   /** How long, in ms, running handlers have to finish. Default 5,000. */
@@ -11,8 +22,8 @@ export interface CloseOptions {
 }
 
 /**
- * How long, in ms, a peer is kept for notifications that came after the shutdown began. They cannot
- * be refused, and a client that never stops sending them must not use up the whole timeout.
+ * How long, in ms, a peer is kept for notifications that came after the shutdown began, if it cannot
+ * take them back. A client that never stops sending them must not use up the whole timeout.
  */
 const LATE_NOTIFICATION_TIME = 1000;
 
@@ -24,31 +35,86 @@ export function closeTimeouts(options: CloseOptions): Required<CloseOptions> {
   return { timeout, streamTimeout };
 }
 
-/** Refuses a peer's new requests, ends its tracked streams, and closes it once its handlers are done. */
-export async function drainPeer(core: PeerCore): Promise<void> {
-  const { dispatcher } = core;
-  const { runner, scheduler } = dispatcher;
-  const { code, message, data } = SHUTDOWN_REFUSAL;
-  dispatcher.refusal = SHUTDOWN_REFUSAL;
-  for (const call of runner.activeCalls) {
-    call.resultWriter?.whenTracked(() => runner.interrupt(call, new RpcError(code, message, data)));
-  }
-  const finishPresentCalls = async (): Promise<void> => {
-    await scheduler.whenNoneWaiting();
-    await runner.idle();
-  };
-  const isBusy = (): boolean => scheduler.waitingBytes > 0 || runner.activeCalls.length > 0;
+/** Answers a request with the error that says it has not run. Returns `false` for a notification. */
+export function refuseRequest(call: InboundCall, encoder: Encoder): boolean {
+  if (call.id) call.respond(encoder.error(call.id, SHUTDOWN_REFUSAL));
+  return call.id !== undefined;
+}
 
-  await finishPresentCalls();
+/**
+ * Refuses a session's requests from now on. Its client may already have had an ack for a notification
+ * that has to wait, and forgotten it, so such a one is given back if the client can take it.
+ *
+ * @param givesAllBack Whether to give back even those that could start at once.
+ */
+function refuseCalls(session: Session, givesAllBack: boolean): void {
+  const { inbox } = session;
+  const { encoder } = session.owner.settings;
+  const doorkeeper: Doorkeeper = (call, hasToWait) => {
+    if (refuseRequest(call, encoder)) return true;
+    if (!(hasToWait || givesAllBack) || !takesRefused(session)) return false;
+    // The later ones must follow it, or they would overtake it.
+    givesAllBack = true;
+    const { method, params, attributes } = call.context;
+    const text = encoder.toText(encoder.call({ method, params, attributes, isRequest: false }));
+    session.sendControl(REFUSED, JSON.stringify([text]));
+    return true;
+  };
+  inbox.shutDown(doorkeeper);
+  const backlog = takesRefused(session) ? inbox.scheduler.clear() : undefined;
+  for (let next; (next = backlog?.peek()); backlog!.shift()) {
+    doorkeeper(next.call, true);
+    next.call.respond();
+  }
+}
+
+function takesRefused({ replay, writable }: Session): boolean {
+  return writable && replay instanceof ServerReplay && replay.takesRefused;
+}
+
+/** Refuses a peer's new calls, ends its tracked streams, and closes it once its handlers are done. */
+export async function drainPeer(core: PeerCore): Promise<void> {
+  const { session } = core;
+  const { inbox } = session;
+  const { code, message, data } = SHUTDOWN_REFUSAL;
+  refuseCalls(session, false);
+  for (const call of inbox.activeCalls) {
+    const stream = call.resultWriter as StreamProducer | undefined;
+    stream?.whenTracked(() => inbox.interrupt(call, new RpcError(code, message, data)));
+  }
+  await inbox.idle();
+
+  refuseCalls(session, true);
   const deadline = performance.now() + LATE_NOTIFICATION_TIME;
-  while (isBusy() && performance.now() < deadline) await finishPresentCalls();
-  if (core.state !== 'closed') void core.close(CLOSE_GOING_AWAY, message);
+  const isBusy = (): boolean => inbox.scheduler.waitingBytes > 0 || inbox.activeCalls.length > 0;
+  while (isBusy() && performance.now() < deadline) await inbox.idle();
+  closeForShutdown(core);
 }
 
 /** Ends a peer's streams, or else its other calls, whose time is up while the rest may go on. */
-export function interruptCalls({ dispatcher: { runner } }: PeerCore, streams: boolean): void {
-  for (const call of runner.activeCalls) {
+export function interruptCalls({ session: { inbox } }: PeerCore, streams: boolean): void {
+  for (const call of inbox.activeCalls) {
     if (!!call.resultWriter !== streams) continue;
-    runner.interrupt(call, new RpcError(SHUTDOWN_REFUSAL.code, SHUTDOWN_REFUSAL.message));
+    inbox.interrupt(call, new RpcError(SHUTDOWN_REFUSAL.code, SHUTDOWN_REFUSAL.message));
   }
+}
+
+/** Closes a peer, and reports the notifications that will now run nowhere. */
+export function closeForShutdown(core: PeerCore): void {
+  core.end(GOING_AWAY);
+  const dropped = core.session.inbox.scheduler.clear();
+  const count = dropped ? dropped.length - dropped.requests : 0;
+  if (count === 0) return;
+  const advice = 'Give close() a longer timeout, or the client resume: true';
+  core.events.report(
+    new Error(`${count} notifications were still waiting, and were dropped. ${advice}`),
+  );
+}
+
+/** Tells a client with resume, just before a close with 1001, exactly which of its calls have not run. */
+export function sayGoodbye(session: Session): void {
+  const { replay } = session;
+  if (!(replay instanceof ServerReplay) || !session.writable) return;
+  refuseCalls(session, true);
+  replay.sendLastAck();
 }

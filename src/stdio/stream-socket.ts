@@ -1,16 +1,15 @@
 import { finished, type Readable, type Writable } from 'node:stream';
-import type { WireSettings } from '../protocol/settings.js';
 import { CLOSING, EventSocket, OPEN, type Socket, type SocketEvent } from '../transport/socket.js';
-import type { SocketTransport } from '../transport/transport.js';
+import { Tick, WriteCoalescer } from '../transport/tick.js';
+import type { Transport, TransportSettings } from '../transport/transport.js';
 import type { SocketWithTransport } from '../transport/websocket.js';
-import { WriteCoalescer } from '../transport/write-coalescer.js';
 import { type Cancel, ignore } from '../util/async.js';
 import { assert, warnOfUnknownOptions } from '../util/checks.js';
 import { isObject } from '../util/objects.js';
 import { nextTurn, startTimer } from '../util/timers.js';
 import { ContentLengthFraming, type Framing, LineFraming } from './framing.js';
 import { MessageReader } from './message-reader.js';
-import { type Pipe, StreamTransport } from './stream-transport.js';
+import { EndOfInput, type Pipe, StreamTransport } from './stream-transport.js';
 
 export interface StreamSocketOptions {
   /**
@@ -48,13 +47,13 @@ class StreamSocket extends EventSocket implements SocketWithTransport, Pipe {
     this.#readable = readable;
     this.#writable = writable;
     this.#framing = framing;
-    this.coalescer = new WriteCoalescer(writable);
+    this.coalescer = new WriteCoalescer(writable, new Tick());
     // These stay for good. An EPIPE can come after we have closed, and would crash the process.
     for (const stream of [readable, writable]) stream.on('error', ignore);
     this.reader = new MessageReader(readable, framing, this.inOwnContext, {
       onMessage: (data) => this.dispatch({ type: 'message', data }),
-      // The turn lets handlers that need not wait answer the last messages.
-      onEnd: (error = new Error('The input ended')) => nextTurn(() => this.#fail(error)),
+      // The turn lets handlers that need not wait answer the last messages, even before a bad one.
+      onEnd: (error = new EndOfInput('The input ended')) => nextTurn(() => this.#fail(error)),
       onFinished: () => this.#closeIfFinished(),
     });
     const stopWatching = finished(writable, { readable: false }, (error) => {
@@ -71,7 +70,7 @@ class StreamSocket extends EventSocket implements SocketWithTransport, Pipe {
     return this.#writable.writableLength;
   }
 
-  wirepeerTransport(settings: WireSettings): SocketTransport {
+  wirepeerTransport(settings: TransportSettings): Transport {
     return new StreamTransport(this, settings);
   }
 

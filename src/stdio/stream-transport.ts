@@ -1,13 +1,18 @@
-import type { WireSettings } from '../protocol/settings.js';
-import { CLOSE_ABNORMAL, CLOSE_PROTOCOL_ERROR } from '../transport/close-codes.js';
+import type { Connection } from '../peer/session.js';
+import { CLOSE_ABNORMAL, CLOSE_PROTOCOL_ERROR, type CloseInfo } from '../transport/close-codes.js';
 import { FairReader } from '../transport/fair-reader.js';
 import type { Socket } from '../transport/socket.js';
-import type { ActivityCounters } from '../transport/transport.js';
+import type { WriteCoalescer } from '../transport/tick.js';
+import type { ActivityCounters, TransportSettings } from '../transport/transport.js';
 import { WebSocketTransport } from '../transport/websocket.js';
-import type { WriteCoalescer } from '../transport/write-coalescer.js';
+import type { Cancel } from '../util/async.js';
 import type { Frame } from '../util/bytes.js';
+import { startTimer } from '../util/timers.js';
 import { FramingError, MessageTooBigError } from './framing.js';
 import type { MessageReader } from './message-reader.js';
+
+/** The input has ended after a whole message. */
+export class EndOfInput extends Error {}
 
 /** What a `streamSocket` offers beyond the standard. */
 export interface Pipe extends Socket {
@@ -22,21 +27,29 @@ export interface Pipe extends Socket {
  * wirepeer, so it sends no mark, hello or pack, and bytes therefore go as base64.
  */
 export class StreamTransport extends WebSocketTransport {
+  readonly isPipe = true;
   readonly #pipe: Pipe;
+  #connection?: Connection;
+  #stopGrace?: Cancel;
   readonly #reader: FairReader;
 
-  constructor(pipe: Pipe, settings: WireSettings) {
+  constructor(pipe: Pipe, settings: TransportSettings) {
     super(pipe, { ...settings, pack: false });
     this.#pipe = pipe;
     this.#reader = new FairReader(pipe.reader, (message) => this.deliver(message));
     pipe.reader.maxMessageBytes = settings.limits.maxMessageBytes;
   }
 
+  override attach(connection: Connection): void {
+    this.#connection = connection;
+    super.attach(connection);
+  }
+
   override get counters(): ActivityCounters {
     return { ...super.counters, bytes: this.#pipe.reader.bytesRead, paused: this.#reader.paused };
   }
 
-  setPaused(paused: boolean): boolean {
+  override setPaused(paused: boolean): boolean {
     this.#reader.setPaused(paused);
     return true;
   }
@@ -45,8 +58,14 @@ export class StreamTransport extends WebSocketTransport {
     this.#pipe.coalescer.flush();
   }
 
-  override keepAlive(): void {
-    // A pipe has no heartbeat to satisfy, and another server would not know `rpc.ping`.
+  override close(closeInfo: CloseInfo): Promise<void> {
+    this.#stopGrace?.();
+    return super.close(closeInfo);
+  }
+
+  protected override release(): void {
+    this.#stopGrace?.();
+    super.release();
   }
 
   protected override destroy(): void {
@@ -67,7 +86,25 @@ export class StreamTransport extends WebSocketTransport {
     if (cause instanceof MessageTooBigError) return this.handleTooBig();
     const code = cause instanceof FramingError ? CLOSE_PROTOCOL_ERROR : CLOSE_ABNORMAL;
     const { message: reason = 'The input failed' } = Object(cause) as Partial<Error>;
-    this.#reader.receive(() => this.fail({ code, reason, cause }));
+    const closeInfo = { code, reason, cause };
+    this.#reader.receive(() => {
+      if (cause instanceof EndOfInput) this.#answerAndClose(closeInfo);
+      else void this.close(closeInfo);
+    });
+  }
+
+  /**
+   * The other end has said all that it will, but may be waiting for the answers, as a shell's pipe
+   * and a half-closed socket are. Nobody would wait longer than for any other call.
+   */
+  #answerAndClose(closeInfo: CloseInfo): void {
+    const close = (): void => void this.close(closeInfo);
+    const session = this.#connection!.session;
+    if (!session?.writable) return close();
+    const { outbox, settings } = session.owner;
+    outbox.onInputEnd(closeInfo);
+    this.#stopGrace = startTimer(settings.timeout, close);
+    void session.inbox.idle().then(close);
   }
 
   protected override handleClose(code?: number, reason?: string): void {

@@ -1,28 +1,25 @@
-import type { ControlMessage } from '../dispatch/extension.js';
+import type { PeerCore } from '../peer/core.js';
 import { ConnectionClosedError } from '../peer/errors.js';
-import type { ExtensionHost } from '../peer/extension.js';
-import { OutboundCall } from '../peer/outbox.js';
-import type { SendScope } from '../peer/send-queue.js';
-import { isShutdownRefusal, ProtocolError, RpcError } from '../protocol/errors.js';
+import type { CallHandle, CallListener, Scope } from '../peer/outbox.js';
+import type { Session } from '../peer/session.js';
+import { isShutdownRefusal, ProtocolError, RpcError, type Violation } from '../protocol/errors.js';
 import { overLimit } from '../protocol/limits.js';
 import { createRequest, STREAM, STREAM_CREDIT, withAttributes } from '../protocol/messages.js';
 import { assertCursor, isCursor } from '../protocol/tracked.js';
-import { BROWSER_CODE_OFFSET, CLOSE_MESSAGE_TOO_BIG } from '../transport/close-codes.js';
+import {
+  BROWSER_CODE_OFFSET,
+  CLOSE_MESSAGE_TOO_BIG,
+  type CloseInfo,
+} from '../transport/close-codes.js';
 import { abortReason, type Cancel, onAbort } from '../util/async.js';
 import { assert } from '../util/checks.js';
-import { Queue } from '../util/collections.js';
+import { stateFor } from '../util/collections.js';
 import { quote } from '../util/errors.js';
 import { AsyncQueue, type AsyncQueueHooks } from '../util/iterators.js';
-import { isPositiveInteger } from '../util/objects.js';
+import { isPositiveInteger, type JsonObject } from '../util/objects.js';
 import { startTimer } from '../util/timers.js';
 import { ReceiveWindow, type WindowGrowth } from './receive-window.js';
-import {
-  afterItem,
-  cursorIgnored,
-  rateLimitDelay,
-  type Tracking,
-  unsupported,
-} from './tracking.js';
+import { cursorIgnored, StreamCursors } from './tracking.js';
 
 export interface StreamOptions<Cursor extends string | undefined = string | undefined> {
   /** Ends the loop with the signal's reason, and stops the producer. */
@@ -39,31 +36,44 @@ export interface StreamOptions<Cursor extends string | undefined = string | unde
 }
 
 /** What all the consumers of one peer share. */
-export interface ConsumerHost extends WindowGrowth {
-  readonly host: ExtensionHost;
-  /** The open streams, by the JSON of their request's id. Each adds and removes itself. */
-  readonly consumers: Map<string, StreamConsumer>;
-  /** The tracked streams that wait to be opened again, most often because their server is closing. */
-  readonly suspended: Set<StreamConsumer>;
+class ConsumerGroup implements WindowGrowth {
+  grownBytes = 0;
+  readonly open = new Set<StreamConsumer>();
+
+  /**
+   * One stream's reader may be waiting for items that are behind those of another, which is only to
+   * be read afterwards. Nothing would ever end that, so the stream that holds the most fails.
+   */
+  readonly onStuck = (): void => {
+    const consumers = [...this.open].sort((a, b) => b.items.bytes - a.items.bytes);
+    const isStarving = consumers.some(({ items }) => items.hasWaitingReader);
+    if (isStarving && consumers[0]!.items.bytes > 0) consumers[0]!.failUnread();
+  };
 }
+
+const groupOf = /* @__PURE__ */ stateFor<PeerCore, ConsumerGroup>(() => new ConsumerGroup());
 
 /**
  * The reading end of one stream. It queues the items, and sends credit as they are read. A tracked
  * stream is a series of requests, one on each connection, which all fill the same queue.
  */
-export class StreamConsumer implements AsyncQueueHooks {
+export class StreamConsumer implements AsyncQueueHooks, CallListener {
   /** What the user iterates over. Every failure comes out of it, even a bad option. */
   readonly items: AsyncQueue;
   readonly cursors: StreamCursors;
-  readonly #shared: ConsumerHost;
-  readonly #host: ExtensionHost;
+  readonly #core: PeerCore;
+  readonly #group: ConsumerGroup;
   readonly #method: string;
   readonly #params: unknown;
   readonly #options: StreamOptions;
-  readonly #scope: SendScope;
+  readonly #scope: Scope;
   readonly #window: ReceiveWindow;
-  #call!: OutboundCall;
-  #id = '';
+  /** The present request. There is none while a tracked stream waits to be opened again. */
+  #call?: CallHandle | undefined;
+  /** Ends that wait. */
+  #stopWaiting?: Cancel | undefined;
+  /** Where the last item came from. It takes the credit, and counts the items that are unread. */
+  #session?: Session;
   /** Whether the other end has shown that it knows streams, by a start or an item. */
   #started = false;
   /** How many items the producer may still send. */
@@ -77,108 +87,117 @@ export class StreamConsumer implements AsyncQueueHooks {
   /** The size of the queued items, as far as it has been given to `addUnreadBytes`. */
   #unreadBytes = 0;
   #isReopened = false;
+  /** Whether a handler may have run for any of its requests. */
+  #mayHaveRun = false;
   /** Set from a reopening until a position or a tracked item shows that its cursor was heeded. */
   #isCursorInDoubt = false;
-  #stopWatchingSignal?: Cancel | undefined;
-  #stopRetryTimer?: Cancel;
 
   constructor(
-    shared: ConsumerHost,
+    core: PeerCore,
     method: string,
     params: unknown,
     options: StreamOptions,
-    scope: SendScope,
+    scope: Scope,
   ) {
     this.items = new AsyncQueue(this, options.signal);
     this.cursors = new StreamCursors(options);
-    this.#shared = shared;
-    this.#host = shared.host;
+    this.#core = core;
+    this.#group = groupOf(core);
     this.#method = method;
     this.#params = params;
     this.#options = { signal: options.signal, attributes: options.attributes };
     this.#scope = scope;
-    this.#window = new ReceiveWindow(options.window, shared, this.#host.settings.limits);
+    this.#window = new ReceiveWindow(options.window, this.#group, core.settings.limits);
     this.#credit = this.#window.size;
+    this.#group.open.add(this);
+    this.#request();
   }
 
   /** Sends the `rpc.stream` request, whose reply will end the stream. */
-  open(timeout?: number): void {
+  #request(timeout?: number): void {
+    const { outbox } = this.#core;
     const method = this.#method;
     const { signal, attributes } = this.#options;
     const cursor = this.cursors.received;
     try {
       assert(isPositiveInteger(this.#credit), 'window must be an integer above 0');
-      const params = [method, createRequest(method, this.#params).params ?? null, this.#credit];
+      const params: unknown[] = [
+        method,
+        createRequest(method, this.#params).params ?? null,
+        this.#credit,
+      ];
       if (cursor !== undefined) {
         assertCursor(cursor);
         params.push(cursor);
-      }
+      } else if (this.#mayHaveRun) params.push(null, true);
       const message = withAttributes(createRequest(STREAM, params), attributes);
-      const resolve = (): void => this.#onReply({});
-      const reject = (error: unknown): void => this.#onFailure(error);
-      this.#call = new OutboundCall(message, { signal, timeout }, resolve, reject, method);
-      this.#host.sender.send(this.#call, this.#scope);
-      // A closing server ends a tracked stream with the reply that refuses a request. Resume must not
-      // hold this one, or it would take all later requests for ones that have not run either.
-      if (cursor !== undefined) this.#call.data = undefined;
-      this.#id = JSON.stringify(message.id);
-      if (!this.items.ended) this.#shared.consumers.set(this.#id, this);
+      const call = outbox.request(message, { signal, timeout }, this, this.#scope, method);
+      // If the write failed, the stream has already been opened again.
+      this.#call ??= call;
+      // With a cursor it is tracked from its start, so a closing server may end it before any item.
+      if (cursor !== undefined) outbox.mayRunAndBeRefused(call);
     } catch (error) {
-      this.end({ error });
+      this.#end({ error });
     }
   }
 
   /** Opens a tracked stream again, after what has arrived. It waits as long as the peer redials. */
-  reopen(): void {
-    this.#leaveTables();
-    this.#started = this.#hasItems = false;
+  #reopen(): void {
+    this.#leaveRequest();
+    this.#started = false;
     this.#isReopened = true;
     this.#isCursorInDoubt = this.cursors.received !== undefined;
     // The unread items keep their share of the window. A request needs some, so one may be borrowed.
     const credit = this.#credit + this.#unsentCredit;
     this.#credit = Math.max(1, credit);
     this.#unsentCredit = credit - this.#credit;
-    this.open(Infinity);
+    this.#request(Infinity);
   }
 
   /** From here on the stream may take as long as it likes. A repeated start gives a `position`. */
   onStart(position?: unknown): void {
     this.#started = true;
-    this.#call.deadline = Infinity;
+    this.#core.outbox.stopTimeout(this.#call!);
     if (position !== null && !isCursor(position)) return;
-    // The handler has run, so this request must not be sent again as it is.
-    this.#call.data = undefined;
-    this.#isCursorInDoubt = false;
+    this.#onHandlerRun();
     this.cursors.onPosition(position ?? undefined);
   }
 
   /** `violation` is set if the item broke a limit, which fails the stream. */
-  onItem({ value, cursor, size, violation }: ControlMessage): void {
-    this.onStart();
+  onItem(
+    value: unknown,
+    cursor: unknown,
+    size: number,
+    session: Session,
+    violation: Violation,
+  ): void {
+    const { outbox } = this.#core;
     if (this.#credit-- === 0) {
       violation = new ProtocolError('stream', `${quote(this.#method)} sent past its credit`);
     }
-    if (violation) return this.#host.requests.cancel(this.#call, violation);
-    // The first release knows no cursors, and would give the stream again from its start.
-    if (this.#isCursorInDoubt && !isCursor(cursor)) {
-      return this.#host.requests.cancel(this.#call, cursorIgnored());
+    if (violation) return outbox.cancel(this.#call!, violation);
+    if (!this.#hasItems) {
+      this.onStart();
+      // An end that knows no cursors, as early 0.1.0, would give the stream again from its start.
+      if (this.#isCursorInDoubt && !isCursor(cursor))
+        return outbox.cancel(this.#call!, cursorIgnored());
+      this.#onHandlerRun();
+      this.#reportUnread(0);
+      this.#session = session;
+      this.#wasTooBig = false;
     }
-    this.#isCursorInDoubt = false;
     this.#window.onItem(size, this.#hasItems && this.items.hasWaitingReader);
     this.#hasItems = true;
-    this.#wasTooBig = false;
-    this.#call.data = undefined;
     this.cursors.onItem(isCursor(cursor) ? cursor : undefined);
     this.items.push(value, size);
     this.#sendCredit();
-    if (!this.#reportUnread(this.items.bytes)) this.failUnread();
+    if (!this.items.ended && !this.#reportUnread(this.items.bytes)) this.failUnread();
   }
 
   /** Ends the stream, after the items that it holds, because those are too many. */
   failUnread(): void {
-    const limit = overLimit('maxBufferedBytes', this.#host.settings.limits);
-    const problem = `${quote(this.#method)} is not being read. ${limit}`;
-    this.#host.requests.cancel(this.#call, new ProtocolError('stream', problem));
+    const limit = overLimit('maxBufferedBytes', this.#core.settings.limits);
+    this.#cancel(new ProtocolError('stream', `${quote(this.#method)} is not being read. ${limit}`));
   }
 
   onTake(): void {
@@ -190,15 +209,44 @@ export class StreamConsumer implements AsyncQueueHooks {
   }
 
   onReturn(): void {
-    if (this.#shared.suspended.has(this)) this.end({});
-    else this.#host.requests.cancel(this.#call, undefined);
+    this.#cancel(undefined);
   }
 
-  end(ending: { error?: unknown }): void {
+  resolve(): void {
+    this.#onReply({});
+  }
+
+  reject(error: unknown): void {
+    if (this.#options.signal?.aborted) return this.#end({ error });
+    // A stream of an unfinished `onOpen` belongs to that session, and the hook will run again.
+    const mayGoOn = this.cursors.isTracked && !this.#scope.session;
+    // All the streams come back at once, and the user has no way to space them out.
+    const delay = this.#isReopened && !this.#hasItems ? rateLimitDelay(error) : undefined;
+    if (mayGoOn && (isShutdownRefusal(error) || delay)) this.#waitToReopen(delay);
+    else if (mayGoOn && this.#isWorthReopening(error)) {
+      this.#mayHaveRun = true;
+      this.#reopen();
+    } else if (error instanceof RpcError) this.#onReply({ error });
+    else this.#end({ error });
+  }
+
+  #onHandlerRun(): void {
+    this.#mayHaveRun = true;
+    this.#isCursorInDoubt = false;
+    this.#core.outbox.mayRunAndBeRefused(this.#call!);
+  }
+
+  #cancel(error: unknown): void {
+    if (this.#call) this.#core.outbox.cancel(this.#call, error);
+    else this.#end({ error });
+  }
+
+  #end(ending: { error?: unknown }): void {
     // What is left belongs to the user now, who may never read it.
     this.#reportUnread(0);
     this.#window.end();
-    this.#leaveTables();
+    this.#leaveRequest();
+    this.#group.open.delete(this);
     this.items.end(ending);
   }
 
@@ -207,25 +255,13 @@ export class StreamConsumer implements AsyncQueueHooks {
     if (credit <= 0 || !this.#hasItems) return;
     this.#unsentCredit = 0;
     this.#credit += credit;
-    this.#host.sendQueue.sendControl(STREAM_CREDIT, `[${this.#id},${credit}]`);
+    this.#session!.sendControl(STREAM_CREDIT, JSON.stringify([this.#call!.id, credit]));
   }
 
   #reportUnread(bytes: number): boolean {
     const change = bytes - this.#unreadBytes;
     this.#unreadBytes = bytes;
-    return change === 0 || this.#host.addUnreadBytes(change);
-  }
-
-  #onFailure(error: unknown): void {
-    if (this.#options.signal?.aborted) return this.end({ error });
-    // A stream of an unfinished `onOpen` belongs to that connection, and the hook will run again.
-    const mayGoOn = this.cursors.isTracked && this.#scope.delivery === 'anyConnection';
-    // All the streams come back at once, and the user has no way to space them out.
-    const delay = this.#isReopened && !this.#hasItems ? rateLimitDelay(error) : undefined;
-    if (mayGoOn && (isShutdownRefusal(error) || delay)) this.#suspend(delay);
-    else if (mayGoOn && this.#isWorthReopening(error)) this.reopen();
-    else if (error instanceof RpcError) this.#onReply({ error });
-    else this.end({ error });
+    return change === 0 || this.#session!.backPressure.addUnreadBytes(change, this.#group.onStuck);
   }
 
   #isWorthReopening(error: unknown): boolean {
@@ -234,76 +270,51 @@ export class StreamConsumer implements AsyncQueueHooks {
     const isTooBig = [0, BROWSER_CODE_OFFSET].includes(error.closeCode - CLOSE_MESSAGE_TOO_BIG);
     const isRepeat = isTooBig && this.#wasTooBig;
     this.#wasTooBig = isTooBig;
-    return !isRepeat && this.#host.state !== 'closed';
+    return !isRepeat && this.#core.state !== 'closed';
   }
 
-  /** Waits for the next connection, or for `delay` ms if that is sooner. */
-  #suspend(delay = Infinity): void {
+  /** Waits for the end of the session, or for `delay` ms if that is sooner. */
+  #waitToReopen(delay = Infinity): void {
+    const core = this.#core;
     const { signal } = this.#options;
-    this.#leaveTables();
-    this.#hasItems = false;
-    this.#shared.suspended.add(this);
-    this.#stopRetryTimer = startTimer(delay, () => this.reopen());
-    this.#stopWatchingSignal =
-      signal && onAbort(signal, () => this.end({ error: abortReason(signal) }));
+    const onSessionEnd = (closeInfo: CloseInfo): void => {
+      if (core.state !== 'closed') this.#reopen();
+      else this.#end({ error: new ConnectionClosedError(closeInfo, true) });
+    };
+    this.#leaveRequest();
+    const waits = [
+      core.watchSessions({ onSessionEnd }),
+      startTimer(delay, () => this.#reopen()),
+      signal && onAbort(signal, () => this.#end({ error: abortReason(signal) })),
+    ];
+    this.#stopWaiting = () => waits.forEach((stop) => stop?.());
   }
 
   #onReply(ending: { error?: unknown }): void {
     // An end that knows streams sends a start before any reply, even for an unknown method.
-    this.end(this.#started ? ending : { error: unsupported(this.#method, ending.error) });
+    this.#end(this.#started ? ending : { error: unsupported(this.#method, ending.error) });
   }
 
-  #leaveTables(): void {
-    const { consumers, suspended } = this.#shared;
-    if (consumers.get(this.#id) === this) consumers.delete(this.#id);
-    suspended.delete(this);
-    this.#stopWatchingSignal?.();
-    this.#stopRetryTimer?.();
+  #leaveRequest(): void {
+    this.#stopWaiting?.();
+    this.#call = this.#stopWaiting = undefined;
+    this.#hasItems = false;
   }
 }
 
-/** Where the reader of a stream is, and where the stream would go on from if it were opened again. */
-export class StreamCursors {
-  /** That of the last item that the user has read. */
-  read: string | undefined;
-  /** That of the last item that has arrived. Items that are not read yet are kept, not sent again. */
-  received: string | undefined;
-  #tracking: Tracking;
-  /** For each unread item, what `read` becomes with it. */
-  readonly #unread = new Queue<string | undefined>();
+/** Streams that were refused together come back at random within this many ms. */
+const RETRY_SPREAD = 1000;
 
-  /** A reader that gives the `cursor` option, even as `undefined`, says that its stream is tracked. */
-  constructor(options: Pick<StreamOptions, 'cursor'>) {
-    this.read = this.received = options.cursor ?? undefined;
-    this.#tracking = 'cursor' in options ? 'position' : 'none';
-  }
-
-  get isTracked(): boolean {
-    return this.#tracking !== 'none';
-  }
-
-  /** `undefined` says that the stream is tracked, and can be read again from its start. */
-  onPosition(cursor: string | undefined): void {
-    if (this.#tracking === 'items') return;
-    this.#tracking = 'position';
-    this.received = cursor ?? this.received;
-    if (this.#unread.size === 0) this.read = this.received;
-  }
-
-  onItem(cursor: string | undefined): void {
-    this.#tracking = afterItem(this.#tracking, cursor !== undefined);
-    this.received = cursor ?? this.received;
-    this.#unread.push(this.received);
-  }
-
-  onRead(): void {
-    const cursor = this.#unread.shift();
-    // A position may have come after the last item.
-    this.read = this.#unread.size > 0 ? cursor : this.received;
-  }
+/** How a stream ends when the other end has no streams. */
+function unsupported(method: string, cause: unknown): ProtocolError {
+  const message = `Cannot stream ${quote(method)}: the other end refused ${STREAM}, as one without streams does`;
+  const why = cause ? ` (${quote((cause as Error).message)})` : '';
+  return new ProtocolError('stream', message + why, undefined, { cause });
 }
 
-/** Adds `cursor` to an iterator. */
-export function withCursor<T extends object>(iterator: T, get: () => string | undefined): T {
-  return Object.defineProperty(iterator, 'cursor', { get, configurable: true });
+/** How long to wait, in ms, if `error` is a refusal over `maxCallsPerSecond`. */
+function rateLimitDelay(error: unknown): number | undefined {
+  const { limit, retryAfter } = Object(error instanceof RpcError && error.data) as JsonObject;
+  if (limit !== 'maxCallsPerSecond' || typeof retryAfter !== 'number') return undefined;
+  return Math.max(1, retryAfter) + Math.random() * RETRY_SPREAD;
 }

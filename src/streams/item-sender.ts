@@ -1,4 +1,5 @@
-import type { ExtensionHost } from '../peer/extension.js';
+import type { Scope } from '../peer/outbox.js';
+import type { Session } from '../peer/session.js';
 import { type Cancel, ignore } from '../util/async.js';
 import { type Frame, MIB } from '../util/bytes.js';
 import { nextTurn, TURN_TIME } from '../util/timers.js';
@@ -6,19 +7,24 @@ import { nextTurn, TURN_TIME } from '../util/timers.js';
 /** Items wait while this many bytes are unsent. That is enough to keep a socket busy. */
 const HIGH_WATER_MARK = 0x40000;
 
-/** Sends the items of all a peer's streams, in turn, as fast as the connection takes them. */
+/** Sends the items of all a session's streams, in turn, as fast as the connection takes them. */
 export class ItemSender {
-  readonly #host: ExtensionHost;
+  readonly #session: Session;
+  readonly #scope: Scope;
   readonly #window: CongestionWindow;
   readonly #highWaterMark: number;
   /** For each stream that has an item and credit for it, the function that sends that item. */
   readonly #waiting = new Set<() => void>();
   #isDraining = false;
 
-  constructor(host: ExtensionHost) {
-    this.#host = host;
-    this.#window = new CongestionWindow(host, () => this.#sendWaiting());
-    this.#highWaterMark = Math.min(HIGH_WATER_MARK, host.settings.limits.maxBufferedBytes / 2);
+  constructor(session: Session) {
+    this.#session = session;
+    this.#scope = session.tiedScope();
+    this.#window = new CongestionWindow(session, () => this.#sendWaiting());
+    this.#highWaterMark = Math.min(
+      HIGH_WATER_MARK,
+      session.owner.settings.limits.maxBufferedBytes / 2,
+    );
   }
 
   /** Whether `send` may be called now. */
@@ -27,7 +33,7 @@ export class ItemSender {
   }
 
   send(data: Frame, bytes: number): void {
-    this.#host.sendQueue.send(data, 'thisConnection');
+    this.#session.send(data);
     this.#window.onSent(bytes);
   }
 
@@ -39,8 +45,8 @@ export class ItemSender {
   }
 
   #hasRoom(): boolean {
-    const { sendQueue } = this.#host;
-    return !this.#window.isFull && sendQueue.isBelow(this.#highWaterMark, 'thisConnection');
+    const backlog = this.#session.owner.outbox.backlog(this.#scope) ?? Infinity;
+    return !this.#window.isFull && backlog <= this.#highWaterMark;
   }
 
   #sendWaiting(): void {
@@ -55,8 +61,8 @@ export class ItemSender {
     // A full window calls `#sendWaiting` itself when it has room.
     if (this.#isDraining || this.#window.isFull) return;
     this.#isDraining = true;
-    // This rejects only when the peer closes, which stops every stream.
-    this.#host.sendQueue.drain(this.#highWaterMark, 'thisConnection').then(() => {
+    // This rejects only when the session ends, which stops its streams.
+    this.#session.owner.outbox.drain(this.#scope, this.#highWaterMark).then(() => {
       this.#isDraining = false;
       this.#sendWaiting();
     }, ignore);
@@ -77,8 +83,8 @@ const SHRINK_ABOVE = 1000;
  * take megabytes, and on a slow link a reply to any other call would wait for all of it. Delivery
  * is timed with round trips, and the window follows the delay that the data adds to them.
  */
-export class CongestionWindow {
-  readonly #host: ExtensionHost;
+class CongestionWindow {
+  readonly #session: Session;
   readonly #onRoom: () => void;
   #size = INITIAL_BYTES;
   /** Sent and not known to have arrived, and the part of that which no round trip covers yet. */
@@ -86,8 +92,8 @@ export class CongestionWindow {
   #uncovered = 0;
   #shortestTrip = Infinity;
 
-  constructor(host: ExtensionHost, onRoom: () => void) {
-    this.#host = host;
+  constructor(session: Session, onRoom: () => void) {
+    this.#session = session;
     this.#onRoom = onRoom;
   }
 
@@ -106,7 +112,7 @@ export class CongestionWindow {
     const bytes = this.#uncovered;
     const startedAt = performance.now();
     this.#uncovered = 0;
-    const started = this.#host.roundTrip(() => {
+    const started = this.#session.connection?.roundTrip(() => {
       this.#adapt(bytes, performance.now() - startedAt);
       this.#inFlight -= bytes;
       // After the window has shrunk, what is uncovered might fill it by itself.

@@ -1,7 +1,5 @@
 import type { InboundCall, ResultWriter } from '../dispatch/call.js';
-import type { CallScheduler } from '../dispatch/scheduler.js';
-import { runInStream } from '../dispatch/start-position.js';
-import type { ExtensionHost } from '../peer/extension.js';
+import type { Session } from '../peer/session.js';
 import { ErrorCode, RpcError } from '../protocol/errors.js';
 import { limitError } from '../protocol/limits.js';
 import { STREAM_START } from '../protocol/messages.js';
@@ -15,39 +13,46 @@ import {
   runIn,
 } from '../util/async.js';
 import { byteLength, type Frame } from '../util/bytes.js';
+import { stateFor } from '../util/collections.js';
 import { quote } from '../util/errors.js';
 import { isAsyncIterable, openIterator } from '../util/iterators.js';
-import type { ItemBudget, Reservation } from './item-budget.js';
-import type { EventLoopYielder, ItemSender } from './item-sender.js';
+import { linkSignal, type StreamFinder, type StreamStart } from './finder.js';
+import { ItemBudget, type Reservation } from './item-budget.js';
+import { EventLoopYielder, ItemSender } from './item-sender.js';
 import { cursorIgnored, ProducerTracking } from './tracking.js';
 
-/** What all the producers of one peer share. */
-export interface ProducerHost {
-  readonly host: ExtensionHost;
-  readonly sender: ItemSender;
-  readonly budget: ItemBudget;
-  readonly yielder: EventLoopYielder;
-  /** How many producers are waiting for credit or for the connection. */
-  blocked: number;
-}
+/** What all the producers of one session share. */
+const sharedBy = /* @__PURE__ */ stateFor((session: Session) => ({
+  sender: new ItemSender(session),
+  budget: new ItemBudget(session.owner.settings.limits),
+  yielder: new EventLoopYielder(),
+}));
 
 /** What the reader asked for. */
 export interface StreamRequest {
   readonly window: number;
   readonly cursor: string | undefined;
+  /** Whether the stream may have run before, and was lost before its reader had a position. */
+  readonly isRepeat: boolean;
 }
 
 /** The sending end of one stream. It sends a handler's items as fast as credit and the socket allow. */
-export class StreamProducer implements ResultWriter {
+export class StreamProducer implements ResultWriter, StreamStart {
   readonly cursor: string | undefined;
-  readonly #shared: ProducerHost;
+  readonly #session: Session;
+  readonly #shared: ReturnType<typeof sharedBy>;
+  readonly #finder: StreamFinder | undefined;
   readonly #tracking: ProducerTracking;
   /** Middleware may read `context.cursor` of any stream, say to log it, so only the handler counts. */
   #isWatchingCursor = false;
   /** Whether anything has taken notice of the cursor, middleware included. */
   #isCursorUsed = false;
   readonly #call: InboundCall;
-  readonly #scheduler: CallScheduler;
+  /** As in the request, until the stream has a position or an item. */
+  #isRepeat: boolean;
+  #leaveFinder?: Cancel | undefined;
+  /** Set on a repeat whose handler may be passing on a source that it reads from now. */
+  #isSourceCursor?: (cursor: string) => boolean;
   /** How many more items the reader has asked for. */
   #credit: number;
   #lastItemBytes?: number;
@@ -62,25 +67,32 @@ export class StreamProducer implements ResultWriter {
   #interrupt?: (() => void) | undefined;
 
   constructor(
-    shared: ProducerHost,
-    scheduler: CallScheduler,
+    session: Session,
     call: InboundCall,
-    { window, cursor }: StreamRequest,
+    { window, cursor, isRepeat }: StreamRequest,
+    finder: StreamFinder | undefined,
   ) {
-    this.#shared = shared;
-    this.#scheduler = scheduler;
+    this.#session = session;
+    this.#shared = sharedBy(session);
+    this.#finder = finder;
     this.#call = call;
     this.#credit = window;
     this.cursor = cursor;
+    this.#isRepeat = isRepeat;
     this.#tracking = new ProducerTracking(cursor, (position) => {
       if (!call.expectsResponse) return;
-      shared.host.sendQueue.sendControl(STREAM_START, `[${call.id},${JSON.stringify(position)}]`);
+      session.sendControl(STREAM_START, `[${call.id},${JSON.stringify(position)}]`);
     });
   }
 
   runHandler(start: () => unknown): unknown {
     this.#isWatchingCursor = true;
-    const result = runInStream(this, start);
+    if (this.#isRepeat) {
+      const leave = (this.#leaveFinder = this.#finder?.addRepeat(this));
+      // The handler may fail, and then nothing calls `stop`.
+      void this.#call.whenEnded().then(leave);
+    }
+    const result = this.#runFindably(start);
     // From the handler's return until `write`, it is the middleware's turn again.
     const stopWatching = (): void => void (this.#isWatchingCursor = false);
     if (result instanceof Promise) result.then(stopWatching, stopWatching);
@@ -88,17 +100,26 @@ export class StreamProducer implements ResultWriter {
     return result;
   }
 
-  onCursorRead(): void {
+  readCursor(): string | undefined {
+    if (!this.#isCursorUsed) linkSignal(this.#call.signal, this);
     this.#isCursorUsed = true;
     if (this.#isWatchingCursor) this.#tracking.onCursorRead();
     this.#isWatchingCursor = false;
+    return this.cursor;
   }
 
   onPosition(cursor: string): void {
-    this.#isCursorUsed = true;
+    this.#endRepeat();
     this.#tracking.onPosition(cursor);
   }
 
+  onReadFromNow(isSourceCursor?: (cursor: string) => boolean): void {
+    if (!this.#isRepeat) return;
+    if (isSourceCursor) this.#isSourceCursor = isSourceCursor;
+    else this.#session.inbox.interrupt(this.#call, startLost());
+  }
+
+  /** As `ProducerTracking.whenTracked`. */
   whenTracked(listener: () => void): void {
     this.#tracking.whenTracked(listener);
   }
@@ -124,10 +145,21 @@ export class StreamProducer implements ResultWriter {
   /** Runs a generator's `finally`: at once if it is paused, and else at its next `yield`. */
   stop(): void {
     this.#interrupt?.();
+    this.#tracking.end();
+    this.#endRepeat();
     if (!this.#close) return;
     this.#closed ??= this.#close();
     // `#sendItems` reports a failure, but may not be awaiting this promise yet.
     this.#closed.catch(ignore);
+  }
+
+  #runFindably<T>(action: () => T): T {
+    return this.#finder ? this.#finder.run(this, action) : action();
+  }
+
+  #endRepeat(): void {
+    this.#isRepeat = false;
+    this.#leaveFinder?.();
   }
 
   async #sendItems(iterable: AsyncIterable<unknown>): Promise<void> {
@@ -135,7 +167,7 @@ export class StreamProducer implements ResultWriter {
     const iterator = openIterator(iterable);
     const inside = captureContext();
     this.#close = () => runIn(inside, () => iterator.close());
-    this.#call.onFirstRead?.();
+    this.#call.onFirstRead();
     try {
       while (!this.#call.abortReason) {
         // Where there is room, the next item is taken before there is credit for it, so that the
@@ -146,7 +178,7 @@ export class StreamProducer implements ResultWriter {
         let sending: Promise<void> | undefined;
         try {
           if (this.#call.abortReason) return;
-          sending = this.#take(await runInStream(this, iterator.next));
+          sending = this.#take(await this.#runFindably(iterator.next));
         } finally {
           budget.release(reservation, this.#lastItemBytes);
         }
@@ -165,11 +197,13 @@ export class StreamProducer implements ResultWriter {
   #take(step: IteratorResult<unknown>): Promise<void> | undefined {
     if (step.done) this.#closed ??= Promise.resolve();
     if (step.done || this.#call.abortReason) return undefined;
-    const { host, sender, budget } = this.#shared;
-    const { encoder, limits } = host.settings;
+    const { sender, budget } = this.#shared;
+    const { encoder, limits } = this.#session.owner.settings;
     const item: unknown = step.value;
     const hasCursor = isTracked(item);
     if (this.cursor !== undefined) this.#checkCursorUse(this.cursor, hasCursor);
+    if (this.#isRepeat && hasCursor && this.#isSourceCursor?.(item.cursor)) throw startLost();
+    this.#endRepeat();
     const frame = hasCursor
       ? encoder.item(this.#call.id!, item.value, item.cursor)
       : encoder.item(this.#call.id!, item);
@@ -190,10 +224,7 @@ export class StreamProducer implements ResultWriter {
   #failIgnoredCursor(): never {
     const { method } = this.#call.context;
     const problem = `${quote(method)} did not read context.cursor, so it cannot go on where its reader left off`;
-    this.#shared.host.onError(
-      new Error(`${problem}. Give a topic's read() { after: cursor }`),
-      method,
-    );
+    this.#session.report(new Error(`${problem}. Give a topic's read() { after: cursor }`), method);
     throw cursorIgnored();
   }
 
@@ -205,7 +236,8 @@ export class StreamProducer implements ResultWriter {
 
   async #sendLater(frame: Frame, bytes: number, hasCursor: boolean): Promise<void> {
     const { sender, budget } = this.#shared;
-    this.#scheduler.addItemBytes(bytes);
+    const { scheduler } = this.#session.inbox;
+    scheduler.addItemBytes(bytes);
     if (this.#credit === 0) {
       budget.hold('forCredit', bytes);
       await this.#waitForCredit();
@@ -217,7 +249,7 @@ export class StreamProducer implements ResultWriter {
     );
     budget.hold('forConnection', -bytes);
     // This may start the calls that wait, which must not inherit this one's async context.
-    const release = (): void => this.#scheduler.addItemBytes(-bytes);
+    const release = (): void => scheduler.addItemBytes(-bytes);
     if (this.#outside) await runIn(this.#outside, release);
     else release();
   }
@@ -236,11 +268,8 @@ export class StreamProducer implements ResultWriter {
   }
 
   /** A wait that only a frame from the other end can end, so the socket has to be read meanwhile. */
-  async #waitForOtherEnd(begin: (done: (value: void) => void) => Cancel): Promise<void> {
-    this.#shared.blocked++;
-    this.#shared.host.onExpectInput();
-    await this.#wait(begin);
-    this.#shared.blocked--;
+  #waitForOtherEnd(begin: (done: (value: void) => void) => Cancel): Promise<void> {
+    return this.#session.backPressure.readDuring(() => this.#wait(begin));
   }
 
   /** Resolves to what `done` is given, or to `undefined` once the stream is stopped. */
@@ -258,4 +287,9 @@ export class StreamProducer implements ResultWriter {
     this.#interrupt = this.#onCredit = undefined;
     return value;
   }
+}
+
+function startLost(): RpcError {
+  const message = 'The stream was lost before it had a position, so items may be missing';
+  return new RpcError(ErrorCode.CursorExpired, message);
 }

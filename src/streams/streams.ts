@@ -1,12 +1,15 @@
-import type { InboundCall } from '../dispatch/call.js';
-import type { Dispatch, ReceivedCall } from '../dispatch/extension.js';
-import type { CallScheduler } from '../dispatch/scheduler.js';
-import { ConnectionClosedError } from '../peer/errors.js';
-import type { ExtensionHost, ExtensionState, StatefulExtension } from '../peer/extension.js';
+// `peer.stream()`, and handlers that return an async iterable. A stream is one request, with items
+// before its reply. This file joins the two ends to a peer. docs/protocol.md has the frames.
+
+import type { ReceivedCall } from '../dispatch/call.js';
+import { type FrameDispatcher, targetId } from '../dispatch/dispatcher.js';
+import { hasSocket } from '../dispatch/options.js';
+import type { PeerCore } from '../peer/core.js';
 import { intercept, type Interceptor } from '../peer/interceptors.js';
-import type { SendScope } from '../peer/send-queue.js';
+import type { Scope } from '../peer/outbox.js';
+import type { Session } from '../peer/session.js';
 import { plainNumber } from '../protocol/codec/decoder.js';
-import { ErrorCode, ProtocolError } from '../protocol/errors.js';
+import { ErrorCode, ProtocolError, type Violation } from '../protocol/errors.js';
 import {
   type CallMessage,
   createRequest,
@@ -15,7 +18,6 @@ import {
   STREAM_START,
 } from '../protocol/messages.js';
 import { isCursor, MAX_CURSOR_LENGTH } from '../protocol/tracked.js';
-import type { CloseInfo } from '../transport/close-codes.js';
 import { Deferred, ignore, promiseTry } from '../util/async.js';
 import { assert } from '../util/checks.js';
 import {
@@ -25,87 +27,36 @@ import {
   openIterator,
 } from '../util/iterators.js';
 import { isPositiveInteger } from '../util/objects.js';
-import { type ConsumerHost, StreamConsumer, type StreamOptions, withCursor } from './consumer.js';
-import { ItemBudget } from './item-budget.js';
-import { EventLoopYielder, ItemSender } from './item-sender.js';
-import { type ProducerHost, StreamProducer, type StreamRequest } from './producer.js';
+import { StreamConsumer, type StreamOptions } from './consumer.js';
+import type { StreamFinder } from './finder.js';
+import { StreamProducer } from './producer.js';
 
-/** One peer's streams, in both directions. Each is one request, with items before its reply. */
-export class Streams implements ProducerHost, ConsumerHost, ExtensionState {
-  readonly consumers = new Map<string, StreamConsumer>();
-  readonly suspended = new Set<StreamConsumer>();
-  readonly host: ExtensionHost;
-  readonly sender: ItemSender;
-  readonly budget: ItemBudget;
-  readonly yielder = new EventLoopYielder();
-  blocked = 0;
-  grownBytes = 0;
-
-  constructor(host: ExtensionHost) {
-    this.host = host;
-    this.sender = new ItemSender(host);
-    this.budget = new ItemBudget(host.settings.limits);
-  }
-
-  get expectsInput(): boolean {
-    return this.blocked > 0;
-  }
-
-  /**
-   * One stream's reader may be waiting for items that are behind those of another, which is only to
-   * be read afterwards. Nothing would ever end that, so the stream that holds the most fails.
-   */
-  onStuck(): void {
-    const consumers = [...this.consumers.values()].sort((a, b) => b.items.bytes - a.items.bytes);
-    const isStarving = consumers.some(({ items }) => items.hasWaitingReader);
-    if (isStarving && consumers[0]!.items.bytes > 0) consumers[0]!.failUnread();
-  }
-
-  onSessionLost(): void {
-    for (const consumer of this.suspended) consumer.reopen();
-  }
-
-  onClose(closeInfo: CloseInfo): void {
-    for (const consumer of this.suspended) {
-      consumer.end({ error: new ConnectionClosedError(closeInfo, true) });
-    }
-  }
-
-  /** Opens a stream at the other end. */
-  read(
-    method: string,
-    params: unknown,
-    options: StreamOptions,
-    scope: SendScope,
-  ): AsyncIterableIterator<unknown> {
-    let latest: StreamConsumer | undefined;
-    const open: OpenStream = (method, params, options) => {
-      latest = new StreamConsumer(this, method, params, options, scope);
-      latest.open();
-      return latest.items;
-    };
-    const { interceptors } = this.host.settings;
-    const iterator =
-      interceptors.length === 0
-        ? open(method, params, options).iterator
-        : interceptStream(interceptors, method, params, options, open);
-    return withCursor(iterator, () => (latest ? latest.cursors.read : options.cursor));
-  }
-
-  /** Makes `call` a stream. `rpc.stream.start` shows the caller that this end has streams. */
-  accept(call: InboundCall, scheduler: CallScheduler, request: StreamRequest): void {
-    call.resultWriter = new StreamProducer(this, scheduler, call, request);
-    this.host.sendQueue.sendControl(STREAM_START, `[${call.id}]`);
-  }
+/** Opens a stream at the other end. */
+export function readStream(
+  core: PeerCore,
+  method: string,
+  params: unknown,
+  options: StreamOptions,
+  scope: Scope,
+): AsyncIterableIterator<unknown> {
+  let latest: StreamConsumer | undefined;
+  const open: OpenStream = (...call) => (latest = new StreamConsumer(core, ...call, scope)).items;
+  const { interceptors } = core.settings;
+  const iterator =
+    interceptors.length === 0
+      ? open(method, params, options).iterator
+      : interceptStream(interceptors, method, params, options, open);
+  const get = (): string | undefined => (latest ? latest.cursors.read : options.cursor);
+  return Object.defineProperty(iterator, 'cursor', { get, configurable: true });
 }
 
-export type OpenStream = (method: string, params: unknown, options: StreamOptions) => AsyncQueue;
+type OpenStream = (method: string, params: unknown, options: StreamOptions) => AsyncQueue;
 
 /**
  * Reads the iterable that the interceptors return. They may wrap or drop the streams that `next`
  * opened without closing them, so those are closed here when the reader is done.
  */
-export function interceptStream(
+function interceptStream(
   chain: readonly Interceptor[],
   method: string,
   params: unknown,
@@ -157,40 +108,19 @@ export function interceptStream(
   );
 }
 
-/** `peer.stream()`, and handlers that return an async iterable. docs/protocol.md has the frames. */
-export const streamsExtension: StatefulExtension<Streams> = {
-  createState: (host) => new Streams(host),
-
-  reservedRequests: { 'rpc.stream': receiveStreamRequest },
-
-  // A frame for a stream that has ended is ignored: it may have crossed our cancel on the wire.
-  controlMessages: {
-    'rpc.stream.start': (dispatch, { targetId, value }) =>
-      consumerOf(dispatch, targetId)?.onStart(value),
-    'rpc.stream.item': (dispatch, item) => consumerOf(dispatch, item.targetId)?.onItem(item),
-    'rpc.stream.credit': (dispatch, { targetId, value }) => {
-      const producer = dispatch.findCall(targetId)?.resultWriter;
-      const credit = plainNumber(value);
-      if (producer instanceof StreamProducer && isPositiveInteger(credit))
-        producer.addCredit(credit);
-    },
-  },
-};
-
-function consumerOf(dispatch: Dispatch, id: string): StreamConsumer | undefined {
-  return dispatch.hooks.stateOf?.(streamsExtension).consumers.get(id);
-}
-
 /** Unwraps the call inside an `rpc.stream`, so that middleware and handlers see its real name. */
-function receiveStreamRequest(dispatch: Dispatch, request: ReceivedCall): void {
+export function serveStream(
+  dispatcher: FrameDispatcher,
+  request: ReceivedCall,
+  finder: StreamFinder | undefined,
+): void {
   const { message, id, reply } = request;
-  const refuse = (violation: ProtocolError): void => reply(dispatch.reject(violation, id));
-  const streams = dispatch.hooks.stateOf?.(streamsExtension);
-  if (!streams) return refuse(new ProtocolError('stream', 'Streams need a WebSocket'));
+  const { settings, host, inbox } = dispatcher;
+  const refuse = (violation: ProtocolError): void => reply(dispatcher.reject(violation, id));
+  if (!hasSocket(settings.role))
+    return refuse(new ProtocolError('stream', 'Streams need a WebSocket'));
 
-  const [method, params, credit, position] = Array.isArray(message.params)
-    ? (message.params as unknown[])
-    : [];
+  const [method, params, credit, position, again] = paramsOf(request);
   const window = plainNumber(credit);
   const cursor = position ?? undefined;
   if (!isMethodName(method) || !isPositiveInteger(window)) {
@@ -201,10 +131,51 @@ function receiveStreamRequest(dispatch: Dispatch, request: ReceivedCall): void {
     const problem = `A cursor is a string of at most ${MAX_CURSOR_LENGTH} characters`;
     return refuse(new ProtocolError('stream', problem, ErrorCode.InvalidParams));
   }
-  const violation = dispatch.settings.validator.checkParams(params ?? undefined);
+  const violation = settings.validator.checkParams(params ?? undefined);
   if (violation) return refuse(violation);
-  const inner = { ...message, method, params } as CallMessage;
-  dispatch.startCall({ ...request, message: inner }, (call) =>
-    streams.accept(call, dispatch.scheduler, { window, cursor }),
+  const session = host as Session;
+  const isRepeat = again === true && cursor === undefined;
+  // This shows the caller that this end has streams.
+  session.sendControl(STREAM_START, `[${id}]`);
+  inbox.receive(
+    { ...request, message: { ...message, method, params } as CallMessage },
+    (call) => new StreamProducer(session, call, { window, cursor, isRepeat }, finder),
   );
+}
+
+// A frame for a stream that has ended is ignored: it may have crossed our cancel on the wire.
+
+export function receiveStart(dispatcher: FrameDispatcher, start: ReceivedCall): void {
+  consumerOf(dispatcher, start)?.onStart(paramsOf(start)[1]);
+}
+
+export function receiveItem(
+  dispatcher: FrameDispatcher,
+  item: ReceivedCall,
+  violation?: Violation,
+): void {
+  const params = paramsOf(item);
+  const session = dispatcher.host as Session;
+  consumerOf(dispatcher, item)?.onItem(params[1], params[2], item.size, session, violation);
+}
+
+export function receiveCredit({ inbox }: FrameDispatcher, received: ReceivedCall): void {
+  const { message, frame, index } = received;
+  const producer = inbox.find(frame.rawId(message, index, targetId))?.resultWriter;
+  const credit = plainNumber(paramsOf(received)[1]);
+  if (producer instanceof StreamProducer && isPositiveInteger(credit)) producer.addCredit(credit);
+}
+
+function consumerOf(
+  { host, settings }: FrameDispatcher,
+  { message }: ReceivedCall,
+): StreamConsumer | undefined {
+  if (!hasSocket(settings.role)) return undefined;
+  const session = host as Session;
+  const listener = session.owner.outbox.listenerOf(plainNumber(targetId(message)), session);
+  return listener instanceof StreamConsumer ? listener : undefined;
+}
+
+function paramsOf({ message: { params } }: ReceivedCall): unknown[] {
+  return Array.isArray(params) ? params : [];
 }

@@ -1,8 +1,10 @@
-import { ErrorCode, ProtocolError, RpcError } from '../protocol/errors.js';
-import { STREAM } from '../protocol/messages.js';
-import { quote } from '../util/errors.js';
-import type { JsonObject } from '../util/objects.js';
-import { nextTurn } from '../util/timers.js';
+// Whether a stream could be opened again with no gap and no repeat. docs/protocol.md has the table.
+
+import { ErrorCode, RpcError } from '../protocol/errors.js';
+import type { Cancel } from '../util/async.js';
+import { Queue } from '../util/collections.js';
+import { nextTurn, startTimer } from '../util/timers.js';
+import type { StreamOptions } from './consumer.js';
 
 /**
  * - `none`: the reader could not open the stream again without a gap or a repeat.
@@ -10,19 +12,28 @@ import { nextTurn } from '../util/timers.js';
  *   that gives only those has no use for a cursor.
  * - `items`: it has had a tracked item, and stays tracked whatever follows.
  */
-export type Tracking = 'none' | 'position' | 'items';
+type Tracking = 'none' | 'position' | 'items';
 
 /** Both ends of a stream follow this rule, so that they agree on whether it is tracked. */
-export function afterItem(tracking: Tracking, hasCursor: boolean): Tracking {
+function afterItem(tracking: Tracking, hasCursor: boolean): Tracking {
   return hasCursor || tracking === 'items' ? 'items' : 'none';
 }
+
+/**
+ * How long, in ms, a shutdown lets a new stream look for its position. A handler may await something
+ * before it reads a topic, and Redis has to be asked where that ends.
+ */
+const POSITION_TIME = 1000;
 
 /** The producer's record of whether its stream is tracked. It tells the reader where that begins. */
 export class ProducerTracking {
   readonly #announce: (cursor: string | null) => void;
   #tracking: Tracking;
   #hasItems = false;
+  /** Set while all that the reader knows is that it may send the same request again. */
+  #positionDueAt: number | undefined;
   #listener?: (() => void) | undefined;
+  #stopTimer?: Cancel;
 
   /** @param announce Sends a repeated `rpc.stream.start`. `null` is the start of the stream. */
   constructor(cursor: string | undefined, announce: (cursor: string | null) => void) {
@@ -40,48 +51,83 @@ export class ProducerTracking {
 
   onPosition(cursor: string | null): void {
     if (this.#tracking === 'items') return;
+    this.#positionDueAt = cursor === null ? performance.now() + POSITION_TIME : undefined;
+    this.#tracking = 'position';
     this.#announce(cursor);
-    this.#set('position');
+    this.#tellListener();
   }
 
   onItemSent(hasCursor: boolean): void {
     this.#hasItems = true;
-    this.#set(afterItem(this.#tracking, hasCursor));
+    this.#positionDueAt = undefined;
+    this.#tracking = afterItem(this.#tracking, hasCursor);
+    this.#tellListener();
   }
 
-  /** As `ResultWriter.whenTracked`. */
+  /** Calls `listener` once the reader could open the stream again and go on, which may be never. */
   whenTracked(listener: () => void): void {
     this.#listener = listener;
-    this.#set(this.#tracking);
+    this.#tellListener();
   }
 
-  #set(tracking: Tracking): void {
-    const listener = this.#listener;
-    this.#tracking = tracking;
-    if (!listener || tracking === 'none') return;
+  end(): void {
     this.#listener = undefined;
-    listener();
+    this.#stopTimer?.();
+  }
+
+  #tellListener(): void {
+    const listener = this.#listener;
+    if (!listener) return;
+    this.#stopTimer?.();
+    if (this.#tracking === 'none') return;
+    const wait = (this.#positionDueAt ?? 0) - performance.now();
+    if (wait > 0) this.#stopTimer = startTimer(wait, listener);
+    else listener();
   }
 }
 
-/** Streams that were refused together come back at random within this many ms. */
-const RETRY_SPREAD = 1000;
+/** Where the reader of a stream is, and where the stream would go on from if it were opened again. */
+export class StreamCursors {
+  /** That of the last item that the user has read. */
+  read: string | undefined;
+  /** That of the last item that has arrived. Items that are not read yet are kept, not sent again. */
+  received: string | undefined;
+  #tracking: Tracking;
+  /** For each unread item, what `read` becomes with it. */
+  readonly #unread = new Queue<string | undefined>();
 
-/** How a stream ends when the other end has no streams. */
-export function unsupported(method: string, cause: unknown): ProtocolError {
-  const message = `Cannot stream ${quote(method)}: the other end refused ${STREAM}, as one without streams does`;
-  const why = cause ? ` (${quote((cause as Error).message)})` : '';
-  return new ProtocolError('stream', message + why, undefined, { cause });
+  /** A reader that gives the `cursor` option, even as `undefined`, says that its stream is tracked. */
+  constructor(options: Pick<StreamOptions, 'cursor'>) {
+    this.read = this.received = options.cursor ?? undefined;
+    this.#tracking = 'cursor' in options ? 'position' : 'none';
+  }
+
+  get isTracked(): boolean {
+    return this.#tracking !== 'none';
+  }
+
+  /** `undefined` says that the stream is tracked, and can be read again from its start. */
+  onPosition(cursor: string | undefined): void {
+    if (this.#tracking === 'items') return;
+    this.#tracking = 'position';
+    this.received = cursor ?? this.received;
+    if (this.#unread.size === 0) this.read = this.received;
+  }
+
+  onItem(cursor: string | undefined): void {
+    this.#tracking = afterItem(this.#tracking, cursor !== undefined);
+    this.received = cursor ?? this.received;
+    this.#unread.push(this.received);
+  }
+
+  onRead(): void {
+    const cursor = this.#unread.shift();
+    // A position may have come after the last item.
+    this.read = this.#unread.size > 0 ? cursor : this.received;
+  }
 }
 
 /** How a stream ends when its producer has started afresh, instead of going on from the cursor. */
 export function cursorIgnored(): RpcError {
   return new RpcError(ErrorCode.CursorExpired, 'The stream cannot go on from its cursor');
-}
-
-/** How long to wait, in ms, if `error` is a refusal over `maxCallsPerSecond`. */
-export function rateLimitDelay(error: unknown): number | undefined {
-  const { limit, retryAfter } = Object(error instanceof RpcError && error.data) as JsonObject;
-  if (limit !== 'maxCallsPerSecond' || typeof retryAfter !== 'number') return undefined;
-  return Math.max(1, retryAfter) + Math.random() * RETRY_SPREAD;
 }

@@ -1,17 +1,17 @@
 import { assertCallOptions, type CallOptions, NO_OPTIONS } from '../peer/call-options.js';
+import type { PeerCore, SessionWatcher } from '../peer/core.js';
 import { ConnectionClosedError, TimeoutError } from '../peer/errors.js';
-import type { ExtensionHost, StatefulExtension } from '../peer/extension.js';
 import { intercept } from '../peer/interceptors.js';
-import { OutboundCall } from '../peer/outbox.js';
-import { type SendScope, THIS_CONNECTION } from '../peer/send-queue.js';
+import type { CallHandle, CallListener, Scope } from '../peer/outbox.js';
 import { plainNumber } from '../protocol/codec/decoder.js';
 import { ErrorCode, isShutdownRefusal, ProtocolError, RpcError } from '../protocol/errors.js';
 import { overLimit } from '../protocol/limits.js';
 import { createRequest, isMethodName, type OutboundMessage } from '../protocol/messages.js';
 import { excerpt, toRpcError } from '../protocol/remote-errors.js';
 import type { CloseInfo } from '../transport/close-codes.js';
-import { abortReason, type Cancel, Deferred, onAbort, promiseTry } from '../util/async.js';
+import { abortReason, type Cancel, Deferred, ignore, onAbort, promiseTry } from '../util/async.js';
 import { assert } from '../util/checks.js';
+import { stateFor } from '../util/collections.js';
 import { quote } from '../util/errors.js';
 import { AsyncQueue } from '../util/iterators.js';
 import { isObject, type JsonObject } from '../util/objects.js';
@@ -38,6 +38,8 @@ interface Subscription {
   readonly params: unknown;
   readonly options: SubscribeOptions;
   readonly events: AsyncQueue;
+  /** As `Scope.user`. It is not renewed for another. */
+  readonly user: number;
   /** Set while the request to subscribe is pending. */
   cancelRequest?: ((reason: unknown) => void) | undefined;
   /** The id that the server gave it. */
@@ -49,8 +51,8 @@ interface Subscription {
 }
 
 /** One peer's subscriptions. It sorts `{ subscription, result }` notifications into their loops. */
-export class Subscriptions {
-  readonly #host: ExtensionHost;
+class Subscriptions implements SessionWatcher {
+  readonly #core: PeerCore;
   readonly #all = new Set<Subscription>();
   /** The values are lists, because Solana gives equal requests the same id. */
   readonly #byId = new Map<string, Subscription[]>();
@@ -62,15 +64,24 @@ export class Subscriptions {
   /** How many requests to subscribe are pending. */
   #pendingCount = 0;
 
-  constructor(host: ExtensionHost) {
-    this.#host = host;
+  constructor(core: PeerCore) {
+    this.#core = core;
+    core.watchSessions(this);
+    this.#watchEvents();
   }
 
   /** Subscribes at once. Every failure comes out of the returned queue, even a bad option. */
-  open(method: string, params: unknown, options: SubscribeOptions, scope: SendScope): AsyncQueue {
+  open(method: string, params: unknown, options: SubscribeOptions, scope: Scope): AsyncQueue {
     const signal = options?.signal;
     const events = new AsyncQueue({ onReturn: () => this.#end(subscription) }, signal);
-    const subscription: Subscription = { method, params, options, events, failures: 0 };
+    const subscription: Subscription = {
+      method,
+      params,
+      options,
+      events,
+      user: scope.user,
+      failures: 0,
+    };
     try {
       assert(isMethodName(options?.unsubscribe), 'unsubscribe must name a method');
       assertCallOptions(options);
@@ -84,7 +95,11 @@ export class Subscriptions {
     return events;
   }
 
-  onNotification(event: unknown, size: number): void {
+  #watchEvents(): void {
+    this.#core.session.inbox.watchNotifications((event, size) => this.#onEvent(event, size));
+  }
+
+  #onEvent(event: unknown, size: number): void {
     if (!isObject(event) || !isSubscriptionId(event.subscription)) return;
     const subscriptions = this.#byId.get(keyOf(event.subscription));
     for (const subscription of subscriptions ?? []) this.#deliver(subscription, event, size);
@@ -101,7 +116,7 @@ export class Subscriptions {
   }
 
   /** The server's ids were good for the lost connection only. */
-  onSessionLost(): void {
+  onSessionEnd(closeInfo: CloseInfo): void {
     this.#byId.clear();
     this.#toUnsubscribe.clear();
     this.#dropEarlyEvents();
@@ -109,6 +124,9 @@ export class Subscriptions {
       subscription.id = undefined;
       subscription.stopRenewalTimer?.();
     }
+    if (this.#core.state !== 'closed') return this.#watchEvents();
+    const error = new ConnectionClosedError(closeInfo, true);
+    for (const subscription of this.#all) this.#end(subscription, error);
   }
 
   /** Renews the subscriptions that were lost with the last session. */
@@ -118,15 +136,12 @@ export class Subscriptions {
     }
   }
 
-  onClose(closeInfo: CloseInfo): void {
-    const error = new ConnectionClosedError(closeInfo, true);
-    this.onSessionLost();
-    for (const subscription of this.#all) this.#end(subscription, error);
-  }
-
   #renew(subscription: Subscription): void {
+    const { outbox, session } = this.#core;
+    const scope = { user: subscription.user, session };
     try {
-      this.#sendSubscribe(subscription, THIS_CONNECTION, true);
+      if (outbox.refusal(scope)) throw outbox.notSent(scope, subscription.method);
+      this.#sendSubscribe(subscription, scope, true);
     } catch (error) {
       this.#end(subscription, error);
     }
@@ -135,14 +150,15 @@ export class Subscriptions {
   /** Decides whether a request to subscribe that has failed is sent again, and when. */
   #onFailure(subscription: Subscription, error: unknown, isRenewal: boolean): void {
     if (!this.#all.has(subscription)) return;
-    // `onSessionStart` or `onClose` follows a cut. Neither need follow a first request that never left.
+    // After a cut, `onSessionStart` renews it, or the peer closes and ends it. A first request that
+    // never left has failed for another reason, such as a full queue.
     if (error instanceof ConnectionClosedError && (isRenewal || error.sent)) return;
     const delay = isRenewal ? renewalDelay(error, ++subscription.failures) : undefined;
     if (delay === undefined) this.#end(subscription, error);
     else subscription.stopRenewalTimer = startTimer(delay, () => this.#renew(subscription));
   }
 
-  #sendSubscribe(subscription: Subscription, scope: SendScope, isRenewal: boolean): void {
+  #sendSubscribe(subscription: Subscription, scope: Scope, isRenewal: boolean): void {
     let settled = false;
     const settle = (action: () => void): void => {
       settled = true;
@@ -156,10 +172,10 @@ export class Subscriptions {
     const reject = (error: unknown): void =>
       settle(() => this.#onFailure(subscription, error, isRenewal));
     const message = createRequest(subscription.method, subscription.params);
-    const call = new OutboundCall(message, NO_OPTIONS, resolve, reject);
     // A server that ignored our cancel has started a subscription that nobody reads.
-    call.onLateResult = (id) => isSubscriptionId(id) && this.#scheduleUnsubscribe(subscription, id);
-    const cancel = sendRequest(this.#host, call, scope);
+    const onLateResult = (id: unknown): unknown =>
+      isSubscriptionId(id) && this.#scheduleUnsubscribe(subscription, id);
+    const cancel = sendRequest(this.#core, message, { resolve, reject, onLateResult }, scope);
     this.#pendingCount++;
     // A closed peer has already rejected the call.
     if (!settled) subscription.cancelRequest = cancel;
@@ -176,7 +192,7 @@ export class Subscriptions {
     subscription.id = id;
     subscription.failures = 0;
     this.#byId.set(key, [...(this.#byId.get(key) ?? []), subscription]);
-    const report = (error: unknown): void => this.#host.onError(error, subscription.method);
+    const report = (error: unknown): void => this.#core.events.report(error, subscription.method);
     if (isRenewal) promiseTry(() => subscription.options.onGap?.()).catch(report);
     for (const [event, size] of earlyEvents) {
       if (keyOf(event.subscription) === key) this.#deliver(subscription, event, size);
@@ -194,7 +210,7 @@ export class Subscriptions {
 
   /** Says why no more events may be kept, if so. */
   #checkUnread(count: number, bytes: number): string | undefined {
-    const { limits } = this.#host.settings;
+    const { limits } = this.#core.settings;
     if (count >= MAX_UNREAD) return `${MAX_UNREAD} events are unread`;
     if (bytes <= limits.maxBufferedBytes) return undefined;
     return `${overLimit('maxBufferedBytes', limits)} of unread events`;
@@ -239,13 +255,18 @@ export class Subscriptions {
       if (this.#byId.has(keyOf(id))) continue;
       try {
         const message = createRequest(ended.options.unsubscribe, [id]);
-        sendRequest(this.#host, new OutboundCall(message), THIS_CONNECTION);
+        const listener = { resolve: ignore, reject: ignore };
+        sendRequest(this.#core, message, listener, this.#core.session.tiedScope());
       } catch (error) {
-        this.#host.onError(error);
+        this.#core.events.report(error);
       }
     }
   }
 }
+
+export const subscriptionsOf = /* @__PURE__ */ stateFor(
+  (core: PeerCore) => new Subscriptions(core),
+);
 
 /** A plain number beyond 2^53 is refused, because its digits were lost in parsing. */
 function isSubscriptionId(id: unknown): boolean {
@@ -265,23 +286,25 @@ function overflow({ method }: Subscription, problem: string): ProtocolError {
  * cancels it. A subscription id is good for one connection only, so `outer` is told of a result or
  * a lost connection at once, whatever the interceptors then do. They may retry any other failure.
  */
-export function sendRequest(
-  { settings, sender, requests }: ExtensionHost,
-  outer: OutboundCall,
-  scope: SendScope,
+function sendRequest(
+  { settings, outbox }: PeerCore,
+  request: OutboundMessage,
+  outer: CallListener,
+  scope: Scope,
 ): (reason: unknown) => void {
   if (settings.interceptors.length === 0) {
-    sender.send(outer, scope);
-    return (reason) => requests.cancel(outer, reason);
+    const call = outbox.request(request, NO_OPTIONS, outer, scope);
+    return (reason) => outbox.cancel(call, reason);
   }
-  let attempt: OutboundCall | undefined;
+  let attempt: CallHandle | undefined;
   let isSettled = false;
   const settleWith = (settle: (outcome: unknown) => void) => (outcome: unknown) => {
     if (isSettled) return;
     isSettled = true;
     settle(outcome);
   };
-  const [resolve, reject] = [settleWith(outer.resolve), settleWith(outer.reject)];
+  const resolve = settleWith((result) => outer.resolve(result));
+  const reject = settleWith((reason) => outer.reject(reason));
 
   function send(message: OutboundMessage, options: CallOptions): Promise<unknown> {
     assert(!isSettled, 'The request to subscribe is over');
@@ -296,19 +319,21 @@ export function sendRequest(
       if (error instanceof ConnectionClosedError) reject(error);
       outcome.reject(error);
     };
-    const call = new OutboundCall(message, options, onResult, onFailure);
-    call.onLateResult = outer.onLateResult;
-    sender.send(call, scope);
-    attempt = call;
+    attempt = outbox.request(
+      message,
+      options,
+      { ...outer, resolve: onResult, reject: onFailure },
+      scope,
+    );
     return outcome.promise;
   }
 
-  promiseTry(() => intercept(settings.interceptors, 'request', outer.message, {}, send)).then(
+  promiseTry(() => intercept(settings.interceptors, 'request', request, {}, send)).then(
     resolve,
     reject,
   );
   return (reason) => {
-    if (attempt) requests.cancel(attempt, reason);
+    if (attempt) outbox.cancel(attempt, reason);
     reject(reason);
   };
 }
@@ -334,7 +359,7 @@ interface RetryHints {
  * How long to wait, in ms, after a renewal has failed with `error` for the `failures`th time in a
  * row. It is `undefined` if the subscription should end.
  */
-export function renewalDelay(error: unknown, failures: number): number | undefined {
+function renewalDelay(error: unknown, failures: number): number | undefined {
   const reply = error instanceof ProtocolError ? error.cause : error;
   const isLimited = reply instanceof RpcError && isRateLimit(reply);
   // After a closing server's refusal, the next connection usually comes before the delay is over.
@@ -355,8 +380,3 @@ function retryAfter({ data }: RpcError): number {
   const delay = typeof seconds === 'number' ? seconds * 1000 : hints.retryAfter;
   return typeof delay === 'number' && delay > 0 ? Math.min(delay, MAX_RETRY_AFTER) : 0;
 }
-
-/** `peer.subscribe()`, for servers that push `{ subscription, result }` notifications. */
-export const subscriptionsExtension: StatefulExtension<Subscriptions> = {
-  createState: (host) => new Subscriptions(host),
-};

@@ -1,5 +1,6 @@
+import { answerFrame } from '../batches/inbound.js';
 import type { CallContext } from '../dispatch/call.js';
-import { answerFrame, InboundDispatcher } from '../dispatch/dispatcher.js';
+import { FrameDispatcher } from '../dispatch/dispatcher.js';
 import { HandlerRegistry } from '../dispatch/handlers.js';
 import {
   protocolOptionNames,
@@ -7,13 +8,14 @@ import {
   protocolSettings,
 } from '../dispatch/options.js';
 import { CallScheduler } from '../dispatch/scheduler.js';
-import { PEER_EXTENSIONS } from '../peer/features.js';
+import { allFeatures } from '../peer/peer.js';
 import { limitViolation, type ResolvedLimits } from '../protocol/limits.js';
 import { ignore, promiseTry } from '../util/async.js';
 import { decodeText, exceeds } from '../util/bytes.js';
 import { assert, warnOfUnknownOptions } from '../util/checks.js';
 import { logError, toError } from '../util/errors.js';
 import { bindMembers } from '../util/objects.js';
+import { createValidator } from '../validation/validator.js';
 
 export interface DispatcherOptions extends ProtocolOptions<CallContext> {
   /** Gets the failures that no reply describes, such as a masked exception. Default: logs them. */
@@ -29,29 +31,22 @@ export interface DispatcherOptions extends ProtocolOptions<CallContext> {
  * await dispatcher.handle('{"jsonrpc":"2.0","id":1,"method":"add","params":[1,2]}');
  */
 export class Dispatcher {
-  readonly #dispatcher: InboundDispatcher;
+  readonly #dispatcher: FrameDispatcher;
   readonly #limits: ResolvedLimits;
 
   constructor(options: DispatcherOptions = {}) {
     warnOfUnknownOptions('new Dispatcher()', options, ['onError', ...protocolOptionNames()]);
     bindMembers(this, Dispatcher.prototype);
-    const settings = protocolSettings(options, PEER_EXTENSIONS);
+    const features = allFeatures();
+    const settings = { ...protocolSettings(options, 'dispatcher', createValidator), features };
     const { onError: listener = logError } = options;
-    const onError = (error: unknown): void => {
+    const report = (error: unknown): void => {
       promiseTry(() => listener(toError(error))).catch(logError);
     };
     this.#limits = settings.limits;
-    this.#dispatcher = new InboundDispatcher(
-      settings,
-      new HandlerRegistry(settings, onError),
-      {
-        peer: undefined,
-        onError,
-        onViolation: ignore,
-        onOverload: onError,
-      },
-      new CallScheduler(settings),
-    );
+    const handlers = new HandlerRegistry(settings, report);
+    const host = { peer: undefined, handlers, report, onViolation: ignore, onOverload: report };
+    this.#dispatcher = new FrameDispatcher(settings, host, new CallScheduler(settings));
   }
 
   /** Resolves to the reply's text, or to `undefined` if none is due. No message makes it reject. */

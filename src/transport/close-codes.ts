@@ -32,6 +32,13 @@ export interface CloseInfo {
   retryAfter?: number;
   /** @internal Set if dialling again cannot help, because our own options are at fault. */
   isFinal?: boolean;
+  /** @internal Set if a limit was passed, so that what waits to be sent is freed and not flushed. */
+  isOverload?: boolean;
+}
+
+/** How a connection ends when it holds more than a limit allows. */
+export function overloaded(reason: string): CloseInfo {
+  return { code: CLOSE_TRY_AGAIN_LATER, reason, isOverload: true };
 }
 
 /**

@@ -1,11 +1,10 @@
-import type { WireSettings } from '../protocol/settings.js';
 import { isWsSocket, NodeWsTransport } from './node-ws.js';
 import { assertSocket, type Socket } from './socket.js';
-import type { SocketTransport } from './transport.js';
+import type { Transport, TransportSettings } from './transport.js';
 import { hasOwnTransport, WebSocketTransport } from './websocket.js';
 
 /** Wraps a socket in the transport that suits it. */
-export function createTransport(socket: Socket, settings: WireSettings): SocketTransport {
+export function createTransport(socket: Socket, settings: TransportSettings): Transport {
   assertSocket(socket);
   if (hasOwnTransport(socket)) return socket.wirepeerTransport(settings);
   return isWsSocket(socket)

@@ -1,5 +1,3 @@
-import type { Encoder } from '../protocol/codec/encoder.js';
-import { PING } from '../protocol/messages.js';
 import { withPositiveDefaults } from '../util/checks.js';
 import { MAX_DELAY } from '../util/timers.js';
 import { CLOSE_ABNORMAL, type CloseInfo } from './close-codes.js';
@@ -111,9 +109,4 @@ export class HeartbeatMonitor {
 function isSending(last: ActivityCounters, now: ActivityCounters): boolean {
   if (now.buffered > 0 && now.buffered < last.buffered) return true;
   return now.writing > 0 && last.writing > 0 && now.writing !== last.writing;
-}
-
-/** A notification that needs no answer, and that shows even to a browser that we are alive. */
-export function keepAliveMessage(encoder: Encoder): string {
-  return encoder.control(PING, '[]');
 }

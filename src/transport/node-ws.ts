@@ -2,16 +2,20 @@
 // can be part of a browser's bundle.
 
 import type { ResolvedLimits } from '../protocol/limits.js';
-import type { WireSettings } from '../protocol/settings.js';
 import { ignore } from '../util/async.js';
 import type { Frame } from '../util/bytes.js';
 import { startTimer } from '../util/timers.js';
-import { CLOSE_MESSAGE_TOO_BIG } from './close-codes.js';
+import { CLOSE_MESSAGE_TOO_BIG, type CloseInfo } from './close-codes.js';
 import { FairReader } from './fair-reader.js';
 import { OPEN, type Socket } from './socket.js';
-import type { ActivityCounters } from './transport.js';
+import { type Corkable, WriteCoalescer } from './tick.js';
+import {
+  type ActivityCounters,
+  type ControlFrames,
+  ROUND_TRIP_TIMEOUT,
+  type TransportSettings,
+} from './transport.js';
 import { closeSocket, messageTooBig, WebSocketTransport } from './websocket.js';
-import { type Corkable, WriteCoalescer } from './write-coalescer.js';
 
 /** What a `ws` WebSocket offers beyond the standard. */
 export interface WsSocket extends Socket {
@@ -70,7 +74,7 @@ export function wsOptions({ maxMessageBytes }: ResolvedLimits, compression: bool
  * A transport over a `ws` WebSocket. It adds write coalescing, fair turns, pausing, control frames
  * and a real terminate.
  */
-export class NodeWsTransport extends WebSocketTransport {
+export class NodeWsTransport extends WebSocketTransport implements ControlFrames {
   override readonly hasStandardEnd: boolean = false;
   readonly #ws: WsSocket;
   /** Only a server sends ping frames: some other servers hang up on them. */
@@ -98,10 +102,14 @@ export class NodeWsTransport extends WebSocketTransport {
     },
   };
 
-  constructor(ws: WsSocket, settings: WireSettings, probe?: DeliveryProbe) {
+  constructor(ws: WsSocket, settings: TransportSettings, probe?: DeliveryProbe) {
     super(ws, settings);
     this.#ws = ws;
     this.#probe = probe;
+  }
+
+  get controlFrames(): ControlFrames {
+    return this;
   }
 
   /** A socket that the user made may have a lower `maxPayload`, and would close on a full pack. */
@@ -132,13 +140,13 @@ export class NodeWsTransport extends WebSocketTransport {
     this.#coalescer?.flush();
   }
 
-  override close(code: number, reason: string): Promise<void> {
+  override close(closeInfo: CloseInfo): Promise<void> {
     // The answer to our close frame has to be read.
     this.setPaused(false);
-    return super.close(code, reason);
+    return super.close(closeInfo);
   }
 
-  setPaused(paused: boolean): boolean {
+  override setPaused(paused: boolean): boolean {
     this.#reader?.setPaused(paused);
     return this.#reader !== undefined;
   }
@@ -182,7 +190,7 @@ export class NodeWsTransport extends WebSocketTransport {
   protected override handleOpen(): void {
     const tcp = this.#ws._socket;
     if (tcp?.cork) {
-      this.#coalescer ??= new WriteCoalescer(tcp);
+      this.#coalescer ??= new WriteCoalescer(tcp, this.settings.tick);
       this.#reader ??= new FairReader(this.#ws, (message) => this.deliver(message));
     }
     super.handleOpen();
@@ -206,8 +214,8 @@ export class NodeWsTransport extends WebSocketTransport {
     const error = Object(cause) as Error & Record<symbol, number>;
     const key = Object.getOwnPropertySymbols(error).find((s) => s.description === 'status-code');
     const code = key && error[key];
-    if (code === CLOSE_MESSAGE_TOO_BIG) this.fail(messageTooBig(this.settings.limits));
-    else if (code) this.fail({ code, reason: error.message, cause });
+    if (code === CLOSE_MESSAGE_TOO_BIG) void this.close(messageTooBig(this.settings.limits));
+    else if (code) void this.close({ code, reason: error.message, cause });
     else super.handleError(cause);
   }
 
@@ -233,9 +241,6 @@ const PING_EVERY = 0x4000;
  * is being slowed. So pings get rarer as more are unanswered, and this many span about 6 MB.
  */
 const MAX_UNANSWERED = 50;
-
-/** How long, in ms, to wait for a round trip, in case the other end never answers. */
-export const ROUND_TRIP_TIMEOUT = 10_000;
 
 /** Uses numbered ping frames to learn how much of what a server sent has reached its client. */
 export class DeliveryProbe {

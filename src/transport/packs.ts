@@ -1,38 +1,38 @@
-// The three things on the wire that let two wirepeers put several messages in one frame.
-// docs/protocol.md describes them.
+// Packs let two wirepeers put several messages in one frame. docs/protocol.md describes the mark
+// and the hello, by which they find out that they may, and the pack itself.
 
 import { parseIfContains } from '../protocol/codec/decoder.js';
 import type { Encoder } from '../protocol/codec/encoder.js';
 import { HELLO } from '../protocol/messages.js';
-import type { WireSettings } from '../protocol/settings.js';
 import type { Frame } from '../util/bytes.js';
 import { isObject } from '../util/objects.js';
-import { extendTick, isExiting, joinTick, type TickListener } from './tick.js';
+import { FAN_OUT, isExiting, type TickListener } from './tick.js';
+import type { TransportSettings } from './transport.js';
 
 /** Whitespace after a message, which any JSON parser skips. It says that its sender knows hellos. */
 export const MARK = ' \t \t\t \t ';
 
 /** Goes before each message of a pack, as in RFC 7464. JSON text cannot hold it. */
-export const RECORD_SEPARATOR = '\x1e';
+const RECORD_SEPARATOR = '\x1e';
 
 /** No hello is longer, so longer messages need not be searched. */
 export const MAX_HELLO_LENGTH = 1000;
 /** Far more than any sender packs. It bounds the work that one frame can cause. */
 const MAX_PACKED = 0x10000;
 
-export interface Hello {
+interface Hello {
   readonly features: readonly unknown[];
   /** The largest frame that its sender takes. */
   readonly maxFrameBytes: number;
 }
 
-export function encodeHello(encoder: Encoder, hello: Hello): string {
+function encodeHello(encoder: Encoder, hello: Hello): string {
   // JSON writes `Infinity` as `null`.
   return encoder.control(HELLO, JSON.stringify(hello));
 }
 
 /** Gives `undefined` for any other message, and for a hello that is malformed. */
-export function parseHello(text: string): Hello | undefined {
+function parseHello(text: string): Hello | undefined {
   const message = parseIfContains(text, `"${HELLO}"`, MAX_HELLO_LENGTH);
   if (message?.method !== HELLO || message.id != null) return undefined;
   // Under JSON-RPC 1.0 the params are wrapped in an array.
@@ -44,7 +44,7 @@ export function parseHello(text: string): Hello | undefined {
 }
 
 /** The messages of a pack, or `undefined` if it has an empty one, or too many. */
-export function splitPack(pack: string): string[] | undefined {
+function splitPack(pack: string): string[] | undefined {
   const messages = pack.slice(1).split(RECORD_SEPARATOR, MAX_PACKED + 1);
   return messages.length > MAX_PACKED || messages.includes('') ? undefined : messages;
 }
@@ -62,8 +62,6 @@ const SMALL_PACK = 6;
 const BROWSER_PACK = 64;
 /** The length of a full pack. Past this, fewer frames no longer make a message cheaper. */
 const MAX_PACK_LENGTH = 0x4000;
-/** A tick that writes to more sockets than this is a broadcast, in which more is likely to follow. */
-const FAN_OUT = 4;
 
 /** What a `Packer` needs of its socket. */
 export interface FrameWriter {
@@ -85,7 +83,7 @@ export class Packer implements TickListener {
   /** The length of the messages that wait for the end of the tick. */
   heldLength = 0;
   readonly #writer: FrameWriter;
-  readonly #settings: WireSettings;
+  readonly #settings: TransportSettings;
   /** What we have told the other end. Each socket starts afresh. */
   #announced: 'nothing' | 'mark' | 'hello' = 'nothing';
   #theirHello?: Hello;
@@ -97,7 +95,7 @@ export class Packer implements TickListener {
   #sentInTick = 0;
   #receivedInTick = 0;
 
-  constructor(writer: FrameWriter, settings: WireSettings) {
+  constructor(writer: FrameWriter, settings: TransportSettings) {
     this.#writer = writer;
     this.#settings = settings;
   }
@@ -116,7 +114,7 @@ export class Packer implements TickListener {
     if (!this.isPacking && this.#announced !== 'nothing') return this.#writer.write(message);
     const sockets = this.#joinTick();
     const count = ++this.#sentInTick;
-    extendTick();
+    this.#settings.tick.extend();
     if (typeof message !== 'string') return this.#sendAlone(message);
     if (!this.isPacking) {
       // With `values`, the hello is wanted before the first bytes are sent.
@@ -127,7 +125,7 @@ export class Packer implements TickListener {
     if (count === 1) this.#packCount = this.#firstPackCount();
     // A tick's first message is most likely its only one, unless several have just come in.
     const isLone = count === 1 && this.#receivedInTick < 2 && sockets <= FAN_OUT;
-    if (isLone || message.length >= this.#maxLength) return this.#sendAlone(message);
+    if (isLone || isExiting || message.length >= this.#maxLength) return this.#sendAlone(message);
 
     if (this.heldLength + message.length >= this.#maxLength) this.flush();
     this.#held = this.#heldCount++ === 0 ? message : this.#held + RECORD_SEPARATOR + message;
@@ -183,9 +181,7 @@ export class Packer implements TickListener {
   /** Returns how many sockets are in the tick, or 0 if we already were. */
   #joinTick(): number {
     if (this.#sentInTick + this.#receivedInTick > 0) return 0;
-    // What a later `exit` listener sends must not be held. No message is short enough for this.
-    if (isExiting) this.#maxLength &&= 1;
-    return joinTick(this);
+    return this.#settings.tick.join(this);
   }
 
   #sendAlone(message: Frame): void {

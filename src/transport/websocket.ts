@@ -1,6 +1,5 @@
 import { errorObjectFor, type ProtocolError } from '../protocol/errors.js';
 import { limitViolation, type ResolvedLimits } from '../protocol/limits.js';
-import type { WireSettings } from '../protocol/settings.js';
 import { type Cancel, Deferred, isThenable } from '../util/async.js';
 import { byteLength, exceeds, type Frame, toBytes } from '../util/bytes.js';
 import { microtask, startTimer } from '../util/timers.js';
@@ -11,14 +10,14 @@ import {
   CLOSE_NORMAL,
   type CloseInfo,
 } from './close-codes.js';
-import { keepAliveMessage, NO_ACTIVITY } from './heartbeat.js';
+import { NO_ACTIVITY } from './heartbeat.js';
 import { type FrameWriter, MARK, MAX_HELLO_LENGTH, Packer } from './packs.js';
 import { CLOSED, CLOSING, CONNECTING, OPEN, type Socket, type SocketEvent } from './socket.js';
 import type {
   ActivityCounters,
-  MessageFilter,
-  SocketListener,
-  SocketTransport,
+  Transport,
+  TransportListener,
+  TransportSettings,
 } from './transport.js';
 
 /** How long, in ms, the other end has to answer our close frame. */
@@ -33,25 +32,22 @@ const SOCKET_EVENTS = ['open', 'message', 'close', 'error'] as const;
  * of the connection exactly once, however the socket fails. The protected members are the places
  * where another kind of socket may differ.
  */
-export class WebSocketTransport implements SocketTransport, FrameWriter {
-  onRelease?: (socket: SocketTransport) => void;
-  filter: MessageFilter | undefined;
+export class WebSocketTransport implements Transport, FrameWriter {
   readonly hasStandardEnd: boolean = true;
-  protected readonly settings: WireSettings;
+  protected readonly settings: TransportSettings;
   protected readonly packer: Packer | undefined;
   readonly #socket: Socket;
-  /** Cleared when the connection ends. The socket may take a while longer to close. */
-  #listener?: SocketListener;
+  #listener!: TransportListener;
+  /** Set when the connection ends. The socket may take a while longer to close. */
+  #hasEnded = false;
   #onEvent?: (event: SocketEvent) => void;
-  /** A server attaches a second listener when a resume fails, and the socket starts a new peer. */
-  #attached = false;
   #received = 0;
   #sent = 0;
   /** Created when closing begins, and resolved by `release`. */
   #released?: Deferred;
   #stopCloseTimer?: Cancel;
 
-  constructor(socket: Socket, settings: WireSettings) {
+  constructor(socket: Socket, settings: TransportSettings) {
     this.#socket = socket;
     this.settings = settings;
     this.packer = settings.pack ? new Packer(this, settings) : undefined;
@@ -73,23 +69,14 @@ export class WebSocketTransport implements SocketTransport, FrameWriter {
     return { ...NO_ACTIVITY, messages: this.#received, sent: this.#sent, buffered: this.buffered };
   }
 
-  attach(listener: SocketListener): void {
-    if (!this.#attached) this.addListeners();
-    this.#attached = true;
+  attach(listener: TransportListener): void {
     this.#listener = listener;
+    this.addListeners();
     const { readyState } = this.#socket;
     if (readyState === OPEN) this.handleOpen();
     else if (readyState === CLOSED) {
       microtask(() => this.handleClose(CLOSE_ABNORMAL, 'The socket was already closed'));
     }
-  }
-
-  setListener(listener?: SocketListener): void {
-    this.#listener = listener;
-  }
-
-  deliver(message: Frame): void {
-    if (this.#listener && !this.filter?.(message, this)) this.#listener?.onMessage(message);
   }
 
   send(frame: Frame): void {
@@ -127,37 +114,32 @@ export class WebSocketTransport implements SocketTransport, FrameWriter {
     });
   }
 
-  keepAlive(): void {
-    this.send(keepAliveMessage(this.settings.encoder));
-  }
-
   flush(): void {
     this.packer?.flush();
   }
 
-  fail(closeInfo: CloseInfo): void {
-    const listener = this.#listener;
-    void this.close(closeInfo.code, closeInfo.reason);
-    listener?.onClose(closeInfo);
+  setPaused(paused: boolean): boolean;
+  setPaused(): boolean {
+    return false;
   }
 
-  terminate(closeInfo: CloseInfo): void {
-    const listener = this.#listener;
-    this.#listener = undefined;
-    this.#released ??= new Deferred();
-    this.destroy();
-    listener?.onClose(closeInfo);
-  }
-
-  close(code: number, reason: string): Promise<void> {
-    this.#listener = undefined;
+  close(closeInfo: CloseInfo): Promise<void> {
+    const listener = this.#end();
     if (!this.#released) {
       this.#released = new Deferred();
       this.flush();
-      this.#startCloseTimer(MAX_FLUSH_WAITS, code === CLOSE_NORMAL);
-      this.sendClose(code, reason);
+      this.#startCloseTimer(MAX_FLUSH_WAITS, closeInfo.code === CLOSE_NORMAL);
+      this.sendClose(closeInfo.code, closeInfo.reason);
     }
+    listener?.onClose(closeInfo);
     return this.#released.promise;
+  }
+
+  terminate(closeInfo: CloseInfo): void {
+    const listener = this.#end();
+    this.#released ??= new Deferred();
+    this.destroy();
+    listener?.onClose(closeInfo);
   }
 
   protected addListeners(): void {
@@ -193,16 +175,16 @@ export class WebSocketTransport implements SocketTransport, FrameWriter {
     this.removeListeners();
     this.#stopCloseTimer?.();
     (this.#released ??= new Deferred()).resolve();
-    this.onRelease?.(this);
+    this.#listener.onRelease?.();
   }
 
   protected handleOpen(): void {
-    this.#listener?.onOpen(false);
+    if (!this.#hasEnded) this.#listener.onOpen();
   }
 
   protected handleFrame(frame: Frame): void {
     // Once we have closed, the frame only needs to be counted, in case it is part of a flood.
-    if (!this.#listener) return this.handleMessages('');
+    if (this.#hasEnded) return this.handleMessages('');
     this.#received++;
     const { maxMessageBytes } = this.settings.limits;
     const isTooBig = exceeds(frame, maxMessageBytes);
@@ -226,10 +208,10 @@ export class WebSocketTransport implements SocketTransport, FrameWriter {
   }
 
   protected handleTooBig(): void {
-    if (!this.#listener) return;
+    if (this.#hasEnded) return;
     const closeInfo = messageTooBig(this.settings.limits);
     this.send(this.settings.encoder.error('null', errorObjectFor(closeInfo.cause)));
-    this.fail(closeInfo);
+    void this.close(closeInfo);
   }
 
   /** Some sockets never follow an error with a close event, so an error ends the connection. */
@@ -242,12 +224,22 @@ export class WebSocketTransport implements SocketTransport, FrameWriter {
   }
 
   protected handleClose(code = CLOSE_ABNORMAL, reason = ''): void {
-    const listener = this.#listener;
-    this.#listener = undefined;
+    const listener = this.#end();
     this.release();
     // A Cloudflare Worker's socket leaves it to us to answer the close frame.
     if (this.#socket.readyState === CLOSING) closeSocket(this.#socket, CLOSE_NORMAL, '');
     listener?.onClose({ code, reason });
+  }
+
+  protected deliver(message: Frame): void {
+    if (!this.#hasEnded) this.#listener.onMessage(message);
+  }
+
+  /** Stops the events. Returns the listener if it has yet to be told. */
+  #end(): TransportListener | undefined {
+    const listener = this.#hasEnded ? undefined : this.#listener;
+    this.#hasEnded = true;
+    return listener;
   }
 
   #writeFailed(cause: unknown): void {
@@ -269,7 +261,7 @@ export class WebSocketTransport implements SocketTransport, FrameWriter {
 }
 
 /** An error that may have a Node-style code, such as `ECONNREFUSED`. */
-export type SystemError = Error & { code?: string };
+type SystemError = Error & { code?: string };
 
 function toFrame(data: unknown): Frame {
   return typeof data === 'string' ? data : toBytes(data as ArrayBuffer);
@@ -299,7 +291,7 @@ export function messageTooBig(limits: ResolvedLimits): CloseInfo & { cause: Prot
 
 /** A socket that brings its transport along, so that programs without it need not bundle that. */
 export interface SocketWithTransport extends Socket {
-  wirepeerTransport(settings: WireSettings): SocketTransport;
+  wirepeerTransport(settings: TransportSettings): Transport;
 }
 
 export function hasOwnTransport(socket: Socket): socket is SocketWithTransport {

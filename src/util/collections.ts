@@ -139,3 +139,15 @@ export class IdMap<Key, Value> {
 function slotOf(key: unknown): number {
   return typeof key === 'number' ? key & (RING_SIZE - 1) : 0;
 }
+
+/** Makes a function that gives each object a state of its own, which is made on first use. */
+export function stateFor<Key extends object, State>(
+  create: (key: Key) => State,
+): (key: Key) => State {
+  const states = new WeakMap<Key, State>();
+  return (key) => {
+    let state = states.get(key);
+    if (!state) states.set(key, (state = create(key)));
+    return state;
+  };
+}

@@ -1,4 +1,3 @@
-import type { Extension } from '../peer/extension.js';
 import { classifyErrorCode } from '../protocol/classify.js';
 import { notJson } from '../protocol/codec/decoder.js';
 import { findDuplicates } from '../protocol/codec/json-scanner.js';
@@ -13,6 +12,7 @@ import {
   checkMethod,
   checkParams,
   checkVersion,
+  defaultValidator,
   type MessageSource,
   notAnError,
   notAnObject,
@@ -154,10 +154,9 @@ function checkDuplicates(side: Side, source: MessageSource | undefined, index: n
   return ruleViolation(side, 'rejectDuplicateMembers', problem, ErrorCode.ParseError);
 }
 
-/** The `validation` option: switches that tighten or relax the specification's rules. */
-export const validationExtension: Extension = {
-  createValidator(version, options) {
-    const sides: ValidationOptions = { request: {}, response: {} };
-    return new RuleValidator(version, withDefaults('validation', sides, options));
-  },
-};
+/** Makes the validator for the `validation` option, whose switches tighten or relax the rules. */
+export function createValidator(version: Version, options?: ValidationOptions): Validator {
+  if (options === undefined) return defaultValidator(version);
+  const sides: ValidationOptions = { request: {}, response: {} };
+  return new RuleValidator(version, withDefaults('validation', sides, options));
+}

@@ -1,12 +1,12 @@
 import { createHook } from 'node:async_hooks';
 import { setTimeout as pause } from 'node:timers/promises';
-import { PendingRequests } from '../../src/peer/outbox.js';
+import { Outbox } from '../../src/peer/outbox.js';
 
 const WATCHED = new Set(['Timeout', 'TCPWRAP', 'TCPSERVERWRAP']);
 const OURS = /\/(src|test)\/(?!.*node_modules)/;
 
 const resources = new Map<number, string>();
-const tables = new Set<PendingRequests>();
+const tables = new Set<Outbox>();
 
 createHook({
   init(id, type) {
@@ -25,9 +25,12 @@ createHook({
   destroy: (id) => void resources.delete(id),
 }).enable();
 
-for (const name of ['add'] as const) {
-  const original = PendingRequests.prototype[name] as (...args: unknown[]) => never;
-  PendingRequests.prototype[name] = function (this: PendingRequests, ...args: unknown[]) {
+// Any use of an outbox puts it on the list, so that no new way of sending can go unseen.
+for (const [name, { value: original }] of Object.entries(
+  Object.getOwnPropertyDescriptors(Outbox.prototype),
+)) {
+  if (typeof original !== 'function' || name === 'constructor') continue;
+  (Outbox.prototype as any)[name] = function (this: Outbox, ...args: unknown[]) {
     tables.add(this);
     return original.apply(this, args);
   };

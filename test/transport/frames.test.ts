@@ -1,6 +1,7 @@
 import { expect, test } from 'vitest';
 import { socketPair } from 'wirepeer';
-import { protocolSettings } from '../../src/dispatch/options.js';
+import { peerSettings } from '../../src/peer/options.js';
+import { allFeatures } from '../../src/peer/peer.js';
 import { createTransport } from '../../src/transport/create-transport.js';
 import { atEnd } from '../support/cleanup.js';
 import { bare, bareServer, Inbox } from '../support/peers.js';
@@ -16,9 +17,12 @@ test.each([
 ])('a transport over %s carries text as text and bytes as bytes', async (_, makeSockets) => {
   const frames = new Inbox();
   const [sender] = (await makeSockets()).map((socket) => {
-    const transport = createTransport(socket as any, protocolSettings({}));
+    const transport = createTransport(
+      socket as any,
+      peerSettings({ pack: false }, 'socket', allFeatures()),
+    );
     transport.attach({ onOpen() {}, onMessage: frames.push, onClose() {} });
-    atEnd(() => transport.close(1000, ''));
+    atEnd(() => transport.close({ code: 1000, reason: '' }));
     return transport;
   });
   sender!.send('é');

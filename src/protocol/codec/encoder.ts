@@ -17,6 +17,9 @@ export interface Codec {
   stringify(value: unknown): string | undefined;
 }
 
+/** Joins the texts of a batch's entries. */
+export const joinBatch = (texts: string[]): string => `[${texts.join()}]`;
+
 export function assertCodec(codec: Codec): void {
   assert(
     typeof codec?.parse === 'function' && typeof codec.stringify === 'function',

@@ -50,7 +50,7 @@ export class Broadcaster {
   sendToPeer(id: string, frame: Frame): boolean {
     const node = nodeOf(id);
     if (node === this.#bus.node) {
-      return this.#cores.get(id)?.sendEncoded(frame) ?? false;
+      return this.#cores.get(id)?.outbox.sendFrame(frame) ?? false;
     }
     // The id has no `<node>.` prefix, so no server issued it.
     if (node === id) return false;
@@ -60,13 +60,13 @@ export class Broadcaster {
 
   #deliverLocally({ peer, room, except }: Omit<Received<'notify'>, 'from'>, frame: Frame): void {
     if (peer !== undefined) {
-      this.#cores.get(peer)?.sendEncoded(frame);
+      this.#cores.get(peer)?.outbox.sendFrame(frame);
       return;
     }
     const recipients = room === undefined ? this.#cores.values() : this.#rooms.localMembers(room);
     const excluded = except?.length ? new Set(except) : undefined;
     for (const core of recipients) {
-      if (!excluded?.has(core.id!)) core.sendEncoded(frame);
+      if (!excluded?.has(core.id!)) core.outbox.sendFrame(frame);
     }
   }
 }

@@ -4,13 +4,11 @@ import {
   type RequestOptions,
   resultValidator,
 } from '../../peer/call-options.js';
-import { makeCall } from '../../peer/calls.js';
 import type { Args, CallName, Result, WrongName } from '../../peer/contract.js';
 import type { PeerCore } from '../../peer/core.js';
 import { intercept, interceptNotification } from '../../peer/interceptors.js';
 import type { Peer } from '../../peer/peer.js';
-import { ANY_CONNECTION } from '../../peer/send-queue.js';
-import type { PeerSettings } from '../../peer/settings.js';
+import type { PeerSettings } from '../../peer/session.js';
 import {
   createNotification,
   createRequest,
@@ -146,7 +144,7 @@ export class Cluster {
   ): Promise<unknown> {
     const message = createRequest(method, params);
     const core = this.#cores.get(id);
-    if (core) return makeCall(core, message, options, ANY_CONNECTION);
+    if (core) return core.call(message, options, core.scope);
     warnOfUnknownOptions('request()', options, REQUEST_OPTIONS);
     // The interceptors run on this node, and not again on the peer's.
     const { interceptors } = this.#settings;

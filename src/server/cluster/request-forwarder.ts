@@ -1,10 +1,8 @@
 import { nanoid } from 'nanoid';
 import { assertCallOptions, type RequestOptions } from '../../peer/call-options.js';
-import { sendCall } from '../../peer/calls.js';
 import type { PeerCore } from '../../peer/core.js';
 import { ConnectionClosedError, TimeoutError } from '../../peer/errors.js';
-import { ANY_CONNECTION } from '../../peer/send-queue.js';
-import type { PeerSettings } from '../../peer/settings.js';
+import type { PeerSettings } from '../../peer/session.js';
 import { plainNumber } from '../../protocol/codec/decoder.js';
 import { RpcError } from '../../protocol/errors.js';
 import {
@@ -131,12 +129,7 @@ export class RequestForwarder {
       const id = isDefaultId ? undefined : (plainNumber(encodedId) as typeof encodedId);
       const message = withAttributes(createRequest(method, params), attributesOf(request));
       // There is no timeout here: the caller's node runs the timer and sends `cancel` on expiry.
-      const result = await sendCall(
-        core,
-        message,
-        { signal, id, timeout: Infinity },
-        ANY_CONNECTION,
-      );
+      const result = await core.sendCall(message, { signal, id, timeout: Infinity }, core.scope);
       sendOutcome(undefined, result);
     } catch (error) {
       // After an abort the caller has given up or cannot be reached, so no outcome is sent.

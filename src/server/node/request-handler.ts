@@ -1,6 +1,7 @@
 import type { IncomingMessage, ServerResponse } from 'node:http';
 import type { Duplex } from 'node:stream';
 import { WebSocketServer } from 'ws';
+import { stripResumeFlag } from '../../resume/handshake.js';
 import { wsOptions } from '../../transport/node-ws.js';
 import { ignore } from '../../util/async.js';
 import { nextTurn } from '../../util/timers.js';
@@ -37,9 +38,9 @@ export class RequestHandler implements Route {
   }
 
   onUpgrade(request: IncomingMessage, socket: Duplex, head: Buffer): void {
-    const { sessions, connections, settings } = this.#core;
+    const { connections, settings } = this.#core;
     // The flag is ours, so the hooks should see the URL as the application wrote it.
-    const unflagged = sessions.stripResumeFlag(request.url ?? '');
+    const unflagged = stripResumeFlag(request.url ?? '');
     const resuming = unflagged !== undefined;
     if (resuming) request.url = unflagged;
     // Node no longer watches this socket, and `ws` does not until the upgrade is done.

@@ -1,3 +1,4 @@
+import { createHash } from 'node:crypto';
 import type { IncomingMessage, Server as HttpServer } from 'node:http';
 import { isDeepStrictEqual } from 'node:util';
 import type { Untyped } from '../../peer/contract.js';
@@ -143,4 +144,5 @@ export const nodeRuntime: ServerRuntime<IncomingMessage> = {
     return () => socket.off('close', listener);
   },
   isDeepEqual: isDeepStrictEqual,
+  sha256: (text) => createHash('sha256').update(text).digest('base64'),
 };

@@ -1,8 +1,9 @@
 import type { IncomingMessage } from 'node:http';
 import type { Duplex } from 'node:stream';
-import type { WireSettings } from '../../protocol/settings.js';
-import { CLOSE_TRY_AGAIN_LATER, type CloseInfo } from '../../transport/close-codes.js';
+import type { InputLimiter } from '../../login/server.js';
+import type { CloseInfo } from '../../transport/close-codes.js';
 import { NodeWsTransport, probeFor, type WsSocket } from '../../transport/node-ws.js';
+import type { TransportSettings } from '../../transport/transport.js';
 import type { Cancel } from '../../util/async.js';
 import { byteLength, type Frame } from '../../util/bytes.js';
 import { PackedQueue } from '../../util/packed-queue.js';
@@ -11,7 +12,7 @@ import { PackedQueue } from '../../util/packed-queue.js';
 const MAX_STREAM_BYTES = 0x40000;
 
 /** The transport of an accepted socket. It keeps a slow reader's backlog in a compact form. */
-export class ServerWsTransport extends NodeWsTransport {
+export class ServerWsTransport extends NodeWsTransport implements InputLimiter {
   override readonly hasStandardEnd: boolean;
   readonly #tcp: Duplex;
   /** Exists only while frames wait for the TCP stream to drain. */
@@ -20,7 +21,7 @@ export class ServerWsTransport extends NodeWsTransport {
   /** Sends the close frame, which must not overtake the backlog. */
   #afterBacklog?: () => void;
 
-  constructor(ws: WsSocket, { socket, headers }: IncomingMessage, settings: WireSettings) {
+  constructor(ws: WsSocket, { socket, headers }: IncomingMessage, settings: TransportSettings) {
     super(ws, settings, probeFor(ws));
     this.#tcp = socket;
     // Browsers, and the standard sockets of other runtimes, send one of these. `ws` sends neither.
@@ -51,10 +52,10 @@ export class ServerWsTransport extends NodeWsTransport {
     };
   }
 
-  override fail(closeInfo: CloseInfo): void {
+  override close(closeInfo: CloseInfo): Promise<void> {
     // Closing over a limit must free the memory now, not when the client has read it all.
-    if (closeInfo.code === CLOSE_TRY_AGAIN_LATER) this.#dropBacklog();
-    super.fail(closeInfo);
+    if (closeInfo.isOverload) this.#dropBacklog();
+    return super.close(closeInfo);
   }
 
   protected override sendClose(code: number, reason: string): void {

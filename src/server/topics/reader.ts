@@ -1,11 +1,18 @@
-import { findPositionListener, type PositionListener } from '../../dispatch/start-position.js';
 import { ErrorCode, RpcError } from '../../protocol/errors.js';
 import { tracked, type Tracked } from '../../protocol/tracked.js';
+import type { StreamFinder, StreamStart } from '../../streams/finder.js';
 import { type Cancel, Deferred, ignore, onAbort, promiseTry } from '../../util/async.js';
 import { Queue } from '../../util/collections.js';
 import type { Position } from '../cluster/backplane.js';
 import type { Entry } from './entry-pool.js';
-import { cursorExpired, type Feed, type Follower, parseCursor, type Store } from './store.js';
+import {
+  cursorExpired,
+  type Feed,
+  type Follower,
+  isTopicCursor,
+  parseCursor,
+  type Store,
+} from './store.js';
 
 export interface ReadOptions {
   /** The cursor of the last item that the reader has. Without one, reading starts from now. */
@@ -18,14 +25,15 @@ export interface ReadOptions {
 export interface ReaderHost {
   /** The readers that are being iterated. */
   readonly readers: Set<Reader>;
+  readonly streams: StreamFinder;
   /** Throws if topics cannot be used. */
   store(): Store;
   decode(entry: Entry): Tracked<unknown>;
 }
 
-export type Step = IteratorResult<Tracked<unknown>>;
+type Step = IteratorResult<Tracked<unknown>>;
 
-export const done = (): Step => ({ done: true, value: undefined });
+const done = (): Step => ({ done: true, value: undefined });
 
 /**
  * One `read()`. It holds a position and no items. Until its first `next()` nothing refers to it, so
@@ -46,16 +54,24 @@ export class Reader implements Follower {
   #failure?: { error: unknown } | undefined;
   #position?: Position;
   #feed?: Feed | undefined;
-  /** Set until it has been told the start position. */
-  #listener?: PositionListener | undefined;
+  /** The stream that it is read for, if that can be found. */
+  #stream?: StreamStart | undefined;
+  /** Takes the start position, in place of the stream, for a read that begins with a snapshot. */
+  readonly #onStart: ((cursor: string) => void) | undefined;
+  #isAnnounced = false;
   #stopListening?: Cancel | undefined;
 
-  /** @param listener Is told the start position, in place of the stream that this reader is in. */
-  constructor(host: ReaderHost, topic: string, options: ReadOptions, listener?: PositionListener) {
+  constructor(
+    host: ReaderHost,
+    topic: string,
+    options: ReadOptions,
+    onStart?: (cursor: string) => void,
+  ) {
     this.#host = host;
     this.#topic = topic;
     this.#options = options;
-    this.#listener = listener ?? findPositionListener(options);
+    this.#onStart = onStart;
+    this.#stream = host.streams.find(options.signal);
     try {
       const store = host.store();
       if (options.after !== undefined) this.#position = parseCursor(options.after);
@@ -94,6 +110,10 @@ export class Reader implements Follower {
     if (!this.#position) {
       if (!head) return this.fail(cursorExpired());
       this.#position = head;
+      if (!this.#onStart) {
+        const mayBeTool = !('after' in this.#options);
+        this.#host.streams.onReadFromNow(this.#stream, mayBeTool ? isTopicCursor : undefined);
+      }
       this.#announce(head);
     }
     this.wake();
@@ -117,7 +137,7 @@ export class Reader implements Follower {
     this.#state = 'ended';
     this.#stopListening?.();
     this.#feed?.leave(this);
-    this.#feed = this.#listener = this.#stopListening = undefined;
+    this.#feed = this.#stream = this.#stopListening = undefined;
     this.#host.readers.delete(this);
     this.#settlePulls();
     this.onEnd?.();
@@ -127,7 +147,7 @@ export class Reader implements Follower {
     const { signal } = this.#options;
     if (signal?.aborted) return this.end();
     this.#state = 'starting';
-    this.#listener ??= findPositionListener(this.#options);
+    this.#stream ??= this.#host.streams.find(signal);
     try {
       this.#feed = this.#host.store().join(this.#topic, this);
     } catch (error) {
@@ -145,10 +165,10 @@ export class Reader implements Follower {
     const [feed, position] = [this.#feed!, this.#position!];
     try {
       const entry = feed.next(position, this);
-      if (this.#listener && (entry || position.cursor === feed.head?.cursor)) {
+      if (!this.#isAnnounced && (entry || position.cursor === feed.head?.cursor)) {
         this.#announce(position);
       }
-      // The listener may have ended this reader.
+      // Announcing may have ended this reader.
       if (!entry || !this.#feed) return undefined;
       // A copy, since the entry itself would keep its text in memory for as long as we are slow.
       this.#position = { cursor: entry.cursor, sequence: entry.sequence };
@@ -160,9 +180,14 @@ export class Reader implements Follower {
   }
 
   #announce({ cursor }: Position): void {
-    const listener = this.#listener;
-    this.#listener = undefined;
-    listener?.onPosition(cursor);
+    this.#isAnnounced = true;
+    if (this.#onStart) return this.#onStart(cursor);
+    // A read that was given no `after` at all may be only a tool of the handler, whose cursors are
+    // of another kind. A handler whose cursor has expired may start afresh, with `after: undefined`.
+    const { after } = this.#options;
+    const isForStream =
+      after === undefined ? 'after' in this.#options : after === this.#stream?.cursor;
+    if (isForStream) this.#stream?.onPosition(cursor);
   }
 
   #settlePulls(): void {
@@ -174,12 +199,14 @@ export class Reader implements Follower {
   }
 }
 
+export type ReadFromNow = (onStart: (cursor: string) => void) => Reader;
+
 /**
  * A `read()` with a `snapshot`. It reads through one `Reader` after another, and begins each that
  * has no cursor with a snapshot, whose cursor is where that reader starts.
  */
 export class SnapshotReader {
-  readonly #readFromNow: (listener: PositionListener) => Reader;
+  readonly #readFromNow: ReadFromNow;
   readonly #snapshot: () => unknown;
   #reader: Reader | undefined;
   /** Calls of `next()` are answered one after another. */
@@ -187,11 +214,7 @@ export class SnapshotReader {
   #isDone = false;
 
   /** @param first The reader for the cursor that was given, if one was. */
-  constructor(
-    first: Reader | undefined,
-    readFromNow: (listener: PositionListener) => Reader,
-    snapshot: () => unknown,
-  ) {
+  constructor(first: Reader | undefined, readFromNow: ReadFromNow, snapshot: () => unknown) {
     this.#reader = first;
     this.#readFromNow = readFromNow;
     this.#snapshot = snapshot;
@@ -224,10 +247,7 @@ export class SnapshotReader {
   async #startAfresh(): Promise<Step | undefined> {
     const start = new Deferred<string>();
     const ended = new Deferred<undefined>();
-    const reader = (this.#reader = this.#readFromNow({
-      cursor: undefined,
-      onPosition: start.resolve,
-    }));
+    const reader = (this.#reader = this.#readFromNow(start.resolve));
     reader.onEnd = () => ended.resolve(undefined);
     reader.open();
     const cursor = await Promise.race([ended.promise, start.promise]);

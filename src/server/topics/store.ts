@@ -77,6 +77,10 @@ export function parseCursor(cursor: unknown): Position {
   return { cursor: match[0], sequence: Number(match[1]) };
 }
 
+export function isTopicCursor(cursor: string): boolean {
+  return CURSOR.test(cursor);
+}
+
 /** Whether `later` can be some way after `earlier` in one log. */
 export function mayPrecede(earlier: Position, later: Position): boolean {
   const epoch = later.cursor.slice(0, later.cursor.indexOf('.') + 1);

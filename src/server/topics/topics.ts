@@ -1,6 +1,6 @@
-import type { PositionListener } from '../../dispatch/start-position.js';
-import type { PeerSettings } from '../../peer/settings.js';
+import type { PeerSettings } from '../../peer/session.js';
 import type { Tracked } from '../../protocol/tracked.js';
+import type { StreamFinder } from '../../streams/finder.js';
 import { type Awaitable, promiseTry } from '../../util/async.js';
 import { MIB } from '../../util/bytes.js';
 import {
@@ -16,7 +16,13 @@ import type { MessageBus } from '../cluster/message-bus.js';
 import { sizeOf } from './entry-pool.js';
 import { LogStore } from './log-store.js';
 import { MemoryStore } from './memory-store.js';
-import { Reader, type ReaderHost, type ReadOptions, SnapshotReader } from './reader.js';
+import {
+  Reader,
+  type ReaderHost,
+  type ReadFromNow,
+  type ReadOptions,
+  SnapshotReader,
+} from './reader.js';
 import type { Store } from './store.js';
 import { DecodedItems, encodeValue } from './values.js';
 
@@ -53,7 +59,7 @@ export class Topics {
   #isClosed = false;
 
   constructor(
-    settings: PeerSettings & { topics: TopicSettings },
+    settings: PeerSettings & { topics: TopicSettings; streams: StreamFinder },
     bus: MessageBus,
     report: (error: unknown) => void,
   ) {
@@ -64,6 +70,7 @@ export class Topics {
     const decoded = new DecodedItems(settings, this.#limits.maxTopicBytes);
     this.#host = {
       readers: new Set(),
+      streams: settings.streams,
       store: () => this.#openStore(),
       decode: (entry) => decoded.get(entry),
     };
@@ -115,8 +122,7 @@ export class Topics {
     const { after, signal, snapshot } = options;
     assertOptionalFunctions({ snapshot });
     const fromCursor = (): Reader => new Reader(this.#host, name, { ...options });
-    const fromNow = (listener: PositionListener): Reader =>
-      new Reader(this.#host, name, { signal }, listener);
+    const fromNow: ReadFromNow = (onStart) => new Reader(this.#host, name, { signal }, onStart);
     const reader = snapshot
       ? new SnapshotReader(after === undefined ? undefined : fromCursor(), fromNow, snapshot)
       : fromCursor();

@@ -1,4 +1,4 @@
-import type { PeerSettings } from '../../peer/settings.js';
+import type { PeerSettings } from '../../peer/session.js';
 import { cannotSerialise } from '../../protocol/codec/encoder.js';
 import { tracked, type Tracked } from '../../protocol/tracked.js';
 import { assert } from '../../util/checks.js';

@@ -1,8 +1,10 @@
 // What `fetch` and the crossws hooks both do with a standard request.
 
 import { strictCircularDeepEqual } from 'fast-equals';
+import { stripResumeFlag } from '../../resume/handshake.js';
 import { ignore, onAbort, promiseTry } from '../../util/async.js';
 import { tryOrUndefined } from '../../util/errors.js';
+import { toBase64 } from '../../values/bytes.js';
 import type { AuthResult, HttpRejection } from '../authenticator.js';
 import type { ServerCore } from '../core.js';
 import type { ServerRuntime } from '../options.js';
@@ -45,7 +47,7 @@ export function admitSocket<T>(
   request: Request,
   accept: (admitted: Admitted) => T,
 ): Promise<T | Response> {
-  const unflagged = core.sessions.stripResumeFlag(request.url);
+  const unflagged = stripResumeFlag(request.url);
   const resuming = unflagged !== undefined;
   // The flag is ours, so the hooks should see the URL as the application wrote it. Deno also forbids
   // reading a request after its upgrade, which is when `login` runs. A copy of the request would not
@@ -71,4 +73,8 @@ export const webRuntime: ServerRuntime<Request> = {
   onClientGone: (request, listener) =>
     request.method === 'POST' ? onAbort(request.signal, listener) : ignore,
   isDeepEqual: strictCircularDeepEqual,
+  async sha256(text) {
+    const hash = await crypto.subtle.digest('SHA-256', new TextEncoder().encode(text));
+    return toBase64(new Uint8Array(hash));
+  },
 };

@@ -4,7 +4,7 @@ import { setTimeout as pause } from 'node:timers/promises';
 import { expect, test, vi } from 'vitest';
 import { ErrorCode, richValues, RpcError } from 'wirepeer';
 import type { ServeOptions } from 'wirepeer/server';
-import { linkSignal } from '../../../src/dispatch/start-position.js';
+import { linkSignal } from '../../../src/streams/finder.js';
 import { client, failure, gate, Inbox, type server } from '../../support/peers.js';
 
 type Server = Awaited<ReturnType<typeof server>>;
@@ -31,7 +31,7 @@ export async function expectExpired(step: Promise<unknown>) {
 /** Starts a reader as a stream would, and resolves once it has told its start position. */
 export async function follow(topic: Topic, after?: string) {
   const [{ signal }, position] = [new AbortController(), gate<string>()];
-  linkSignal(signal, { cursor: after, onPosition: position.open });
+  linkSignal(signal, { cursor: after, onPosition: position.open, onReadFromNow() {} });
   const items = topic.read({ after, signal });
   const first = items.next();
   return { items, first, cursor: await Promise.race([position, first.then(() => position)]) };
