@@ -1,38 +1,53 @@
-// The two builds that the tests of this folder set against each other.
+// The builds that the tests of this folder set against each other.
 
 import { readFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { pathToFileURL } from 'node:url';
 import { expect, onTestFinished } from 'vitest';
-import type { ConnectOptions, Peer } from 'wirepeer';
+import type { ConnectOptions } from 'wirepeer';
 import type { ServeOptions } from 'wirepeer/server';
 import { atEnd, closing } from '../support/cleanup.js';
 import { root } from '../support/programs.js';
-import { releaseFolder } from './install.js';
+import { COMMITS, folderOf } from './install.js';
 
 async function load(name: string, folder: string) {
   const { exports } = JSON.parse(readFileSync(join(folder, 'package.json'), 'utf8'));
-  /** The built code or declarations that package.json gives for an entry, such as `./server`. */
-  const file = (entry: string, format: 'import' | 'require', kind: 'default' | 'types') =>
-    join(folder, exports[entry][format][kind]);
+  /** Each file that package.json exports, by entry and conditions, such as `./server import types`. */
+  const files: Record<string, string> = {};
+  for (const entry of Object.keys(exports).filter((entry) => entry !== './package.json')) {
+    for (const [format, paths] of Object.entries<Record<string, string>>(exports[entry])) {
+      for (const [kind, path] of Object.entries(paths)) {
+        files[`${entry} ${format} ${kind}`] = join(folder, path);
+      }
+    }
+  }
   const importEntry = (entry: string) =>
-    import(pathToFileURL(file(entry, 'import', 'default')).href);
+    import(pathToFileURL(files[`${entry} import default`]!).href);
 
   const main: typeof import('wirepeer') = await importEntry('.');
   const { serve }: typeof import('wirepeer/server') = await importEntry('./server');
   const { redisBackplane }: typeof import('wirepeer/redis') = await importEntry('./redis');
   return {
     name,
-    entries: Object.keys(exports).filter((entry) => entry !== './package.json'),
-    file,
-    importEntry,
+    folder,
+    files,
     Peer: main.Peer,
     RpcError: main.RpcError,
+    richValues: main.richValues,
+    tracked: main.tracked,
     redisBackplane,
-    client: (url: string, options?: ConnectOptions) => closing(main.connect(url, options)),
-    async server(options?: ServeOptions) {
+    /** A client that must see no fault. */
+    client(url: string, options?: ConnectOptions) {
+      const onFault = faultListener(`the ${name} client`);
+      return closing(main.connect(url, options)).on('protocolError', onFault).on('error', onFault);
+    },
+    /** A server that must see no fault but those expected, itself or at any of its peers. */
+    async server(options?: ServeOptions<any, any>, expectedFaults?: string[]) {
       const started = await serve({ port: 0, ...options });
       atEnd(() => started.close({ timeout: 0 }));
+      const onFault = faultListener(`the ${name} server`, expectedFaults);
+      started.on('error', onFault);
+      started.on('connection', (peer) => peer.on('protocolError', onFault).on('error', onFault));
       return started;
     },
   };
@@ -40,22 +55,26 @@ async function load(name: string, folder: string) {
 
 export type Build = Awaited<ReturnType<typeof load>>;
 
-export const released = await load('released', releaseFolder);
+/** It has no login, tracked streams, topics, held calls, packs or rich values. */
+export const early = await load('early 0.1.0', folderOf(COMMITS.early));
+export const late = await load('late 0.1.0', folderOf(COMMITS.late));
 export const current = await load('current', root);
+export const releases = [early, late];
 
-/** Both orders of the two builds, each after its names, for `describe.each`. */
-export const mixes: [string, string, Build, Build][] = [
-  [released.name, current.name, released, current],
-  [current.name, released.name, current, released],
+/** Both orders of a release and the current build, each after its names, for `describe.each`. */
+export const mixesWith = (release: Build): [string, string, Build, Build][] => [
+  [release.name, current.name, release, current],
+  [current.name, release.name, current, release],
 ];
+
+export const mixes = releases.flatMap(mixesWith);
 
 export const upTo = (count: number) => [...Array(count).keys()];
 
-/** Fails the test, at its end, if `peer` saw the other end break a rule or had an error itself. */
-export function expectNoFaults(peer: Peer) {
-  const faults: Error[] = [];
-  peer.on('protocolError', (fault) => faults.push(fault));
-  peer.on('error', (fault) => faults.push(fault));
+/** A listener for `protocolError` and `error`. At its end, the test fails if it heard others. */
+function faultListener(where: string, expected: string[] = []) {
+  const faults: string[] = [];
   // Not `atEnd`: a throw there would skip the rest of the clean-up.
-  onTestFinished(() => expect(faults, 'protocolError and error events').toEqual([]));
+  onTestFinished(() => expect(faults, `faults at ${where}`).toEqual(expected));
+  return (fault: unknown) => void faults.push(String(fault));
 }

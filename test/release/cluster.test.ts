@@ -1,18 +1,16 @@
 import { once } from 'node:events';
 import { createClient } from 'redis';
-import { describe, expect, onTestFinished, test } from 'vitest';
+import { describe, expect, test } from 'vitest';
 import type { Peer } from 'wirepeer';
 import { closing } from '../support/cleanup.js';
 import { events, failure, gate, Inbox, never } from '../support/peers.js';
 import { redis, redisPath } from '../support/redis.js';
-import { type Build, expectNoFaults, mixes, upTo } from './builds.js';
+import { type Build, current, mixes, releases, upTo } from './builds.js';
 
 /** A server in the cluster, with two clients of the same build. */
 async function node(build: Build, url: string) {
   const server = await build.server({ backplane: build.redisBackplane({ url }) });
-  const errors = events(server, 'error');
-  onTestFinished(() => expect(errors.all, `errors of the ${build.name} node`).toEqual([]));
-  const joins = events<Peer>(server.on('connection', expectNoFaults), 'connection');
+  const joins = events<Peer>(server, 'connection');
 
   async function member() {
     const heard = new Inbox();
@@ -27,14 +25,13 @@ async function node(build: Build, url: string) {
         wait: (_, { signal }) => (signals.push(signal), never()),
       },
     });
-    expectNoFaults(peer);
     const remote = await joins.next();
     return { peer, remote, id: remote.id, heard, signals };
   }
   return { server, first: await member(), second: await member() };
 }
 
-describe.skipIf(!redisPath).each(mixes)('from a %s node to a %s one', (_, __, from, to) => {
+describe.skipIf(!redisPath).each(mixes)('from the %s node to the %s one', (_, __, from, to) => {
   async function cluster(database = '') {
     const url = (await redis()).url + database;
     return { url, near: await node(from, url), far: await node(to, url) };
@@ -121,16 +118,37 @@ describe.skipIf(!redisPath).each(mixes)('from a %s node to a %s one', (_, __, fr
     expect(await call).toMatchObject({ name, closeCode: 4000, sent: true });
     expect(await failure(peer.request('echo'))).toMatchObject({ name, sent: false });
   });
+});
 
-  test('the nodes keep a long call alive', async () => {
-    const { url, near, far } = await cluster();
-    // Each node says once a second that it holds the call, and gives up after five unanswered.
-    const observer = closing(await createClient({ url }).connect());
-    const finish = gate<string>();
-    let messages = 0;
-    // The request, and then seven seconds of that from both nodes.
-    await observer.pSubscribe('wirepeer:node:*', () => ++messages === 15 && finish.open('done'));
-    far.first.peer.register('long', () => finish);
-    expect(await near.server.peer(far.first.id).request('long')).toBe('done');
+describe.skipIf(!redisPath)('nodes of every build', () => {
+  test("in one cluster share a room, and hear each other's broadcasts", async () => {
+    const { url } = await redis();
+    const nodes = await Promise.all([...releases, current].map((build) => node(build, url)));
+    for (const { server, first } of nodes) await server.room('r').join(first.remote);
+    const ids = nodes.map(({ first }) => first.id).sort();
+    for (const [n, { server }] of nodes.entries()) {
+      expect((await server.room('r').members()).sort()).toEqual(ids);
+      server.broadcast('news', [n]);
+      for (const { second } of nodes) expect(await second.heard.next()).toBe(n);
+    }
+  });
+
+  // One test for all the mixes, so that they spend their seven seconds together.
+  test('keep a long call alive', { timeout: 40_000 }, async () => {
+    const calls = [];
+    for (const [fromName, toName, from, to] of mixes) {
+      const { url } = await redis();
+      const [near, far] = [await node(from, url), await node(to, url)];
+      // Each node says once a second that it holds the call, and gives up after five unanswered.
+      const observer = closing(await createClient({ url }).connect());
+      const finish = gate<string>();
+      let messages = 0;
+      // The request, and then seven seconds of that from both nodes.
+      await observer.pSubscribe('wirepeer:node:*', () => ++messages === 15 && finish.open('done'));
+      far.first.peer.register('long', () => finish);
+      const call = near.server.peer(far.first.id).request('long');
+      calls.push(call.catch((error) => `from ${fromName} to ${toName}: ${error}`));
+    }
+    expect(await Promise.all(calls)).toEqual(mixes.map(() => 'done'));
   });
 });

@@ -4,7 +4,7 @@ import type { ConnectOptions, Peer } from 'wirepeer';
 import type { ServeOptions } from 'wirepeer/server';
 import { collect, events, failure, Inbox, never, notification, request } from '../support/peers.js';
 import { relay } from '../support/relay.js';
-import { type Build, current, expectNoFaults, mixes, released, upTo } from './builds.js';
+import { type Build, current, mixes, releases, upTo } from './builds.js';
 
 /** Characters of one to four bytes, and some that JSON escapes. */
 const TEXT = 'aé漢😀"\\\n\0';
@@ -39,20 +39,19 @@ function service(build: Build) {
 
 const itemsOf = (count: number, repeat = 0) => upTo(count).map((n) => [n, TEXT.repeat(repeat)]);
 
-describe.each(mixes)('a %s client and a %s server', (_, __, clientBuild, serverBuild) => {
+describe.each(mixes)('the %s client and the %s server', (_, __, clientBuild, serverBuild) => {
   /** Connects the two through a relay. */
   async function connected(clientOptions: ConnectOptions = {}, serverOptions: ServeOptions = {}) {
     const atClient = service(clientBuild);
     const atServer = service(serverBuild);
     const started = await serverBuild.server({ methods: atServer.methods, ...serverOptions });
-    const joins = events<Peer>(started.on('connection', expectNoFaults), 'connection');
+    const joins = events<Peer>(started, 'connection');
     const link = await relay(started.port);
     const peer = clientBuild.client(link.url, {
       methods: atClient.methods,
       reconnect: false,
       ...clientOptions,
     });
-    expectNoFaults(peer);
     const opens = events(peer, 'open');
     await opens.next();
     const remote = await joins.next();
@@ -284,7 +283,7 @@ test.each([
   ['a notification', 204, notification('note', [])],
   ['a stream', 200, request(1, 'items', { count: 1 })],
   ['broken JSON', 200, '{'],
-])('a POST of %s is answered as the release answers it', async (_, status, message) => {
+])('a POST of %s is answered as each release answers it', async (_, status, message) => {
   async function answerOf(build: Build) {
     const { port } = await build.server({ http: true, methods: service(build).methods });
     const response = await fetch(`http://127.0.0.1:${port}`, {
@@ -296,7 +295,7 @@ test.each([
     const type = response.headers.get('content-type');
     return { status: response.status, type, body: text && JSON.parse(text) };
   }
-  const before = await answerOf(released);
-  expect(before.status).toBe(status);
-  expect(await answerOf(current)).toEqual(before);
+  const now = await answerOf(current);
+  expect(now.status).toBe(status);
+  for (const release of releases) expect(now, release.name).toEqual(await answerOf(release));
 });
