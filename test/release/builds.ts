@@ -71,6 +71,23 @@ export const mixes = releases.flatMap(mixesWith);
 
 export const upTo = (count: number) => [...Array(count).keys()];
 
+/** The next `count` items of a stream or a topic, which stays open. */
+export async function take(items: AsyncIterator<any>, count: number) {
+  const taken = [];
+  while (taken.length < count) taken.push((await items.next()).value);
+  return taken;
+}
+
+/** One value of each kind that `richValues` carries. */
+export const RICH = {
+  date: new Date('2026-01-02T03:04:05.678Z'),
+  big: -(2n ** 70n),
+  map: new Map([[1n, new Set([new Date(0), 'é😀'])]]),
+  odd: [undefined, NaN, Infinity, -Infinity, -0],
+  bytes: Uint8Array.of(0, 0x1e, 0xff),
+  buffer: Uint8Array.of(0xff, 1).buffer,
+};
+
 /** A listener for `protocolError` and `error`. At its end, the test fails if it heard others. */
 function faultListener(where: string, expected: string[] = []) {
   const faults: string[] = [];
