@@ -1,43 +1,134 @@
-import { expect, test, vi } from 'vitest';
-import { events, failure, gate, Inbox, never } from '../support/peers.js';
-import { current, expectNoFaults, released } from './builds.js';
+import { describe, expect, test } from 'vitest';
+import type { Peer } from 'wirepeer';
+import type { ServeOptions, Server } from 'wirepeer/server';
+import { collect, events } from '../support/peers.js';
+import { redis, redisPath } from '../support/redis.js';
+import { type Build, late, mixesWith, take, upTo } from './builds.js';
+import { deployment, deploys, linked } from './link.js';
 
-test('a released client reads a topic, and hears of the shutdown that ends it', async () => {
-  const opened = gate();
-  const started: any = await current.server({
-    methods: {
-      feed: (_, { cursor, signal }) => (
-        opened.open(),
-        started.topic('t').read({ after: cursor, signal })
-      ),
+const ROWS = 100;
+
+/** Serves `rows`, a tracked stream whose items name their server, and notes each cursor it gets. */
+const rowsOf = (name: string, build: Build, cursors: unknown[]): ServeOptions => ({
+  methods: {
+    async *rows(_, { cursor }) {
+      cursors.push(cursor);
+      const start = cursor === undefined ? 0 : Number(cursor) + 1;
+      for (let n = start; n < ROWS; n++) yield build.tracked(`${n}`, { n, name });
     },
+  },
+});
+
+/** Serves `feed`, which reads the topic `t` of the server that `server` gives. */
+const feedOf = (server: () => Server, snapshot?: () => unknown): ServeOptions => ({
+  methods: {
+    feed: (_, { cursor, signal }) => server().topic('t').read({ after: cursor, signal, snapshot }),
+  },
+});
+
+/** Opens `feed`, and waits until the server has told it the position that it starts from. */
+async function follow(peer: Peer) {
+  const frames = events(peer, 'frame');
+  const feed = peer.stream('feed', [], { cursor: undefined });
+  while (!/"rpc\.stream\.start","params":\[\d+,"/.test((await frames.next()).text));
+  return feed;
+}
+
+const publish = (server: Server, values: unknown[]) =>
+  Promise.all(values.map((value) => server.topic('t').publish(value)));
+
+describe.each(mixesWith(late))('the %s client and the %s server', (_, __, client, build) => {
+  describe.each([true, false])('through a cut, with resume %s', (resume) => {
+    test('a tracked stream gives each item once', async () => {
+      const cursors: unknown[] = [];
+      const { peer, link, opens } = await linked(
+        client,
+        { resume },
+        build,
+        rowsOf('a', build, cursors),
+      );
+      const rows = peer.stream('rows', [], { window: 4, cursor: undefined });
+      const items = await take(rows, 10);
+      link.wire.cut();
+      expect(await collect(rows, items)).toEqual(upTo(ROWS).map((n) => ({ n, name: 'a' })));
+      expect(rows.cursor).toBe(`${ROWS - 1}`);
+      expect(await opens.next()).toEqual({ resumed: resume });
+      // The reader may have had up to a window of items more than it had read.
+      const reopened = resume ? [] : [expect.stringMatching(/^(9|1[0-3])$/)];
+      expect(cursors).toEqual([undefined, ...reopened]);
+    });
+
+    test('a feed gives what was published meanwhile, before its first item too', async () => {
+      const ends = await linked(
+        client,
+        { resume },
+        build,
+        feedOf((): Server => ends.server),
+      );
+      const { server, peer, link, opens } = ends;
+      const feed = await follow(peer);
+      for (const values of [upTo(20), ['a', 'b']]) {
+        link.down();
+        const cursors = await publish(server, values);
+        link.up = true;
+        expect(await opens.next()).toEqual({ resumed: resume });
+        expect(await take(feed, values.length)).toEqual(values);
+        expect(feed.cursor).toBe(cursors.at(-1));
+      }
+    });
   });
-  const peer = released.client(started.url, { resume: true, reconnect: false });
-  expectNoFaults(peer);
-  const stream = peer.stream('feed');
-  await opened;
-  await started.topic('t').publish({ n: 1 });
-  expect((await stream.next()).value).toEqual({ n: 1 });
-  const [ending, closes] = [failure(stream.next()), events(peer, 'close')];
-  await started.close();
-  expect(await ending).toMatchObject({ code: -32000 });
-  expect(await closes.next()).toMatchObject({ code: 1001 });
 });
 
-test('a call that a released server may have run is not sent again after its shutdown', async () => {
-  const calls = new Inbox();
-  const started = await released.server({ methods: { stuck: () => (calls.push(0), never()) } });
-  const call = failure(current.client(started.url, { resume: true }).request('stuck'));
-  await calls.next();
-  await started.close({ timeout: 0 });
-  expect(await call).toMatchObject({ closeCode: 1001, sent: true });
-});
+describe.each(deploys)('the %s client, in a deploy from %s to %s', (_, __, ___, builds) => {
+  test('a tracked stream goes on at the new server', async () => {
+    const cursors = { old: [], new: [] };
+    const { peer, retire } = await deployment(builds, (name, build) =>
+      rowsOf(name, build, cursors[name]),
+    );
+    const rows = peer.stream('rows', [], { window: 4 });
+    const items = await take(rows, 10);
+    await retire();
+    await collect(rows, items);
+    const last = Number(cursors.new[0]);
+    expect(cursors).toEqual({ old: [undefined], new: [expect.stringMatching(/^(9|1[0-3])$/)] });
+    expect(items).toEqual(upTo(ROWS).map((n) => ({ n, name: n <= last ? 'old' : 'new' })));
+  });
 
-test('a client with credentials can use a released server', async () => {
-  const warn = vi.spyOn(console, 'warn').mockImplementation(() => {});
-  const started = await released.server({ methods: { echo: (params) => params } });
-  const peer = current.client(started.url, { credentials: 'secret', resume: true });
-  expectNoFaults(peer);
-  expect(await peer.request('echo', [1])).toEqual([1]);
-  expect(warn).toHaveBeenCalledOnce();
+  test('a feed in memory begins again with a snapshot', async () => {
+    const ends = await deployment(builds, (name) =>
+      feedOf(
+        (): Server => (name === 'old' ? ends.old : ends.next),
+        () => `${name} snapshot`,
+      ),
+    );
+    const feed = ends.peer.stream('feed');
+    expect(await take(feed, 1)).toEqual(['old snapshot']);
+    await publish(ends.old, [1, 2]);
+    expect(await take(feed, 2)).toEqual([1, 2]);
+    await ends.retire();
+    expect(await take(feed, 1)).toEqual(['new snapshot']);
+    await publish(ends.next, [3, 4]);
+    expect(await take(feed, 2)).toEqual([3, 4]);
+  });
+
+  test.skipIf(!redisPath)('a feed in Redis goes on with no gap', async () => {
+    const { url } = await redis();
+    const ends = await deployment(builds, (name, build) => ({
+      ...feedOf((): Server => (name === 'old' ? ends.old : ends.next)),
+      backplane: build.redisBackplane({ url }),
+    }));
+    const feed = await follow(ends.peer);
+    const values = upTo(300);
+    await publish(ends.old, values.slice(0, 100));
+    const items = await take(feed, 10);
+    // The client stays away until these are stored, so it can only get them by its cursor.
+    ends.link.up = false;
+    await Promise.all([ends.retire(), publish(ends.next, values.slice(100, 200))]);
+    ends.link.up = true;
+    items.push(...(await take(feed, 190)));
+    const cursors = await publish(ends.next, values.slice(200));
+    items.push(...(await take(feed, 100)));
+    expect(items).toEqual(values);
+    expect(feed.cursor).toBe(cursors.at(-1));
+  });
 });
