@@ -65,9 +65,20 @@ export function withPositiveDefaults<T extends object>(
   return options;
 }
 
-/** A warning is given once, and there are at most this many. */
+/** Keys may be made from data, so without a bound they could fill both the log and the memory. */
 const MAX_WARNINGS = 100;
-const warned = new Set<string>();
+const warnedOfMisuse = new Set<string>();
+
+/**
+ * Logs what `describe` returns, the first time that `key` is seen.
+ *
+ * @param warned The keys so far. A caller that passes its own set has its own `MAX_WARNINGS`.
+ */
+export function warnOnce(key: string, describe: () => string, warned = warnedOfMisuse): void {
+  if (warned.has(key) || warned.size === MAX_WARNINGS) return;
+  warned.add(key);
+  console.warn(`wirepeer: ${describe()}`);
+}
 
 /**
  * Warns of each option that is not `known`, and names the nearest that is. It does not throw, since
@@ -78,10 +89,8 @@ export function warnOfUnknownOptions(where: string, given: object, known: readon
     if (known.includes(name) || (given as JsonObject)[name] === undefined) continue;
     // An `AbortController` serves as `{ signal }`, and inherits `abort`.
     if (!{}.hasOwnProperty.call(given, name)) continue;
-    const warning = `wirepeer: ${where} ignores the unknown option ${quote(name)}.`;
-    if (warned.has(warning) || warned.size === MAX_WARNINGS) continue;
-    warned.add(warning);
-    console.warn(`${warning} Did you mean ${quote(nearest(name, known))}?`);
+    const problem = `${where} ignores the unknown option ${quote(name)}.`;
+    warnOnce(problem, () => `${problem} Did you mean ${quote(nearest(name, known))}?`);
   }
 }
 
