@@ -1,4 +1,4 @@
-import { assert } from '../util/checks.js';
+import { assert, warnOnce } from '../util/checks.js';
 import { quote } from '../util/errors.js';
 import { isObject, type JsonObject } from '../util/objects.js';
 
@@ -132,7 +132,25 @@ export interface OutboundMessage {
 
 /** Throws a `TypeError` for a bad method name or bad params. */
 export function createRequest(method: string, params?: unknown): OutboundMessage {
-  return createMessage(method, params, true);
+  const message = createMessage(method, params, true);
+  warnOfOptionsAsParams(method, params);
+  return message;
+}
+
+/** The options that no real params hold. A `timeout` or an `id` could well be a param. */
+interface TelltaleOptions {
+  signal?: Partial<AbortSignal>;
+  result?: { '~standard'?: unknown };
+}
+
+/** `request('list', { signal })` compiles if the method takes any params, and cancels nothing. */
+export function warnOfOptionsAsParams(method: string, params: unknown): void {
+  const options = params as TelltaleOptions | undefined;
+  if (!options?.signal?.addEventListener && !options?.result?.['~standard']) return;
+  const warning =
+    `${quote(method)} got options as its params. ` +
+    'Options come third, after params or undefined; in remote.x(), second.';
+  warnOnce(warning, () => warning);
 }
 
 /** Throws a `TypeError` for a bad method name or bad params. */
