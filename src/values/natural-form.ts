@@ -42,6 +42,9 @@ export function formatPath(path: readonly unknown[]): string {
 /** Built-in objects of which JSON would keep nothing, or nothing useful. */
 const UNSENDABLE = /^(Blob|File|Promise|RegExp|Weak\w+|SharedArrayBuffer|\w*Generator|\w+Stream)$/;
 
+/** Hears of an object that JSON may write without its contents. `path` changes after the call. */
+export type SuspectListener = (value: object, path: Path) => void;
+
 /**
  * Turns one message's values into their natural JSON forms, and lists what it has replaced. It never
  * changes what it is given, and copies only the arrays and objects on the way to a rich value.
@@ -51,11 +54,13 @@ export class NaturalFormWriter {
   readonly #path: Path;
   readonly #ancestors: object[] = [];
   readonly #writeBytes: (bytes: Uint8Array) => string;
+  readonly #onSuspect: SuspectListener;
 
   /** @param path Where in the message the value is. */
-  constructor(path: Path, writeBytes: (bytes: Uint8Array) => string) {
+  constructor(path: Path, writeBytes: (bytes: Uint8Array) => string, onSuspect: SuspectListener) {
     this.#path = path;
     this.#writeBytes = writeBytes;
+    this.#onSuspect = onSuspect;
   }
 
   /** Throws an `UnsendableError` for a value that has no natural form. */
@@ -91,7 +96,7 @@ export class NaturalFormWriter {
     if ((value as JsonObject).toJSON !== undefined) form = this.#writeInstance(value);
     else if (Array.isArray(value)) form = this.#writeArray(value);
     else if (Object.getPrototypeOf(value) !== Object.prototype) form = this.#writeInstance(value);
-    else form = this.#writeMembers(value as JsonObject);
+    else form = this.#writeMembers(value as JsonObject, Object.keys(value));
     this.#ancestors.pop();
     return form;
   }
@@ -120,7 +125,9 @@ export class NaturalFormWriter {
       return form === json ? value : form;
     }
     if (ArrayBuffer.isView(value) || UNSENDABLE.test(tag)) throw this.#refuse(`a ${tag}`);
-    return this.#writeMembers(value as JsonObject);
+    const names = Object.keys(value);
+    if (names.length === 0 || tag === 'Error') this.#onSuspect(value, this.#path);
+    return this.#writeMembers(value as JsonObject, names);
   }
 
   #writeArray(array: unknown[]): unknown[] {
@@ -133,9 +140,9 @@ export class NaturalFormWriter {
     return copy ?? array;
   }
 
-  #writeMembers(object: JsonObject): JsonObject {
+  #writeMembers(object: JsonObject, names: string[]): JsonObject {
     let copy: JsonObject | undefined;
-    for (const name of Object.keys(object)) {
+    for (const name of names) {
       const member = object[name];
       const form = this.#writeChild(name, member);
       if (!Object.is(form, member)) (copy ??= { ...object })[name] = form;

@@ -9,12 +9,21 @@ import {
   type OutboundMessage,
   STREAM,
   toErrorObject,
+  warnOfOptionsAsParams,
 } from '../protocol/messages.js';
 import type { Frame } from '../util/bytes.js';
 import { quote } from '../util/errors.js';
+import type { JsonObject } from '../util/objects.js';
 import { microtask } from '../util/timers.js';
 import { joinFrame, RANGE_PREFIX, splitFrame, toBase64, toTextFrame } from './bytes.js';
-import { NaturalFormWriter, type Path, type TypeEntry, TYPES } from './natural-form.js';
+import {
+  NaturalFormWriter,
+  type Path,
+  type SuspectListener,
+  type TypeEntry,
+  TYPES,
+} from './natural-form.js';
+import { warnIfOpaque } from './opaque.js';
 import { revive } from './revive.js';
 
 /**
@@ -25,34 +34,35 @@ import { revive } from './revive.js';
 export class RichEncoder extends Encoder {
   /** Kept for one tick, in which a broadcast may ask for the same text once for each peer. */
   #lastConverted?: { frame: Uint8Array; text: string } | undefined;
+  readonly #inReply = warnIn('a reply', this);
+  readonly #inItem = warnIn("a stream's item", this);
 
   override call(message: OutboundMessage): Frame {
-    const { method, params } = message;
+    const { params } = message;
     if (!params) return super.call(message);
-    const draft = new Draft(['params']);
+    const draft = new Draft(['params'], (value, path) => this.#warnInParams(message, value, path));
     let form: object;
     try {
       form = draft.writer.write(params) as object;
     } catch (cause) {
-      const name = method === STREAM ? (params as [string])[0] : method;
-      throw cannotSerialise(`The params of ${quote(name)}`, cause);
+      throw cannotSerialise(`The params of ${quote(asCalled(message)[0])}`, cause);
     }
     return draft.finish(super.call(form === params ? message : { ...message, params: form }));
   }
 
   override result(id: string, result: unknown): Frame {
-    const draft = new Draft(['result']);
+    const draft = new Draft(['result'], this.#inReply);
     return draft.finish(super.result(id, draft.writer.write(result)));
   }
 
   override item(id: string, item: unknown, cursor?: string): Frame {
-    const draft = new Draft(['params', 1]);
+    const draft = new Draft(['params', 1], this.#inItem);
     return draft.finish(super.item(id, draft.writer.write(item), cursor));
   }
 
   override error(id: string, error: ErrorObject): string {
     if (error.data === undefined) return super.error(id, error);
-    const writer = new NaturalFormWriter(['error', 'data'], toBase64);
+    const writer = new NaturalFormWriter(['error', 'data'], toBase64, this.#inReply);
     const data = writer.write(error.data);
     return addTypes(super.error(id, { ...toErrorObject(error), data }), writer.types);
   }
@@ -65,6 +75,23 @@ export class RichEncoder extends Encoder {
     }
     return this.#lastConverted.text;
   }
+
+  #warnInParams(message: OutboundMessage, value: object, path: Path): void {
+    const [method, params] = asCalled(message);
+    const isOption = message.isRequest && value === params?.signal && 'aborted' in value;
+    // That mistake has a more helpful warning of its own, and must not get both.
+    if (isOption) warnOfOptionsAsParams(method, params);
+    else warnIfOpaque(value, `a call of ${quote(method)}`, path, this);
+  }
+}
+
+/** The method and params that the caller gave, which for a stream are inside `rpc.stream`'s. */
+function asCalled({ method, params }: OutboundMessage): [string, JsonObject | undefined] {
+  return (method === STREAM ? params : [method, params]) as [string, JsonObject | undefined];
+}
+
+function warnIn(where: string, encoder: Encoder): SuspectListener {
+  return (value, path) => warnIfOpaque(value, where, path, encoder);
 }
 
 /** One message while it is written. It sets the bytes aside, and leaves their range in the JSON. */
@@ -75,8 +102,8 @@ class Draft {
   /** A codec cannot be made to write `RANGE_PREFIX`, so it gets a string that starts with this. */
   #marker = '';
 
-  constructor(path: Path) {
-    this.writer = new NaturalFormWriter(path, (bytes) => this.#setAside(bytes));
+  constructor(path: Path, onSuspect: SuspectListener) {
+    this.writer = new NaturalFormWriter(path, (bytes) => this.#setAside(bytes), onSuspect);
   }
 
   /** Takes the text of the message in its natural forms. */
@@ -107,7 +134,7 @@ const format: ValueFormat = {
   split: splitFrame,
   revive,
   encodeResult(value, encoder) {
-    const writer = new NaturalFormWriter(['result'], toBase64);
+    const writer = new NaturalFormWriter(['result'], toBase64, warnIn("a topic's value", encoder));
     return [encoder.value(writer.write(value)), writer.types];
   },
 };
