@@ -20,15 +20,21 @@ export const ErrorCode = {
 
 const BRAND = Symbol.for('wirepeer.RpcError');
 
+// `method` comes from a mapped type, which leaves a subclass free to have its own. Were it declared
+// in the class, a getter would not compile, and under `noImplicitOverride` nor would a field.
+// eslint-disable-next-line @typescript-eslint/no-empty-object-type, @typescript-eslint/no-unsafe-declaration-merging
+export interface RpcError extends Partial<Record<'method', string>> {}
+
 /**
  * The other end answered with an error. A handler throws one to choose its reply.
  *
+ * `method` is the method that we called, if this error is its answer. It never goes on the wire.
+ *
  * @example throw new RpcError(4001, 'No funds', { short: 5 });
  */
+// eslint-disable-next-line @typescript-eslint/no-unsafe-declaration-merging
 export class RpcError extends Error implements ErrorObject {
   override name = 'RpcError';
-  /** The method that we called, if this error is its answer. It never goes on the wire. */
-  declare method?: string;
 
   constructor(
     readonly code: number,

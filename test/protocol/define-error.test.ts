@@ -53,6 +53,22 @@ test('an RpcError has the method that was called, which does not go on the wire'
   expect(JSON.stringify(frames.all)).not.toContain('remove');
 });
 
+test('a subclass keeps a method of its own, as a getter or as a field', async () => {
+  class WithGetter extends RpcError {
+    get method() {
+      return 'own';
+    }
+  }
+  class WithField extends RpcError {
+    method = 'own';
+  }
+  for (const thrown of [new WithGetter(1, 'No'), new WithField(1, 'No')]) {
+    const { caller } = pair({ methods: { fail: () => Promise.reject(thrown) } });
+    const { code, method } = await failure(caller.request('fail'));
+    expect([code, method, thrown.method]).toEqual([1, 'fail', 'own']);
+  }
+});
+
 test('an error listener is told the peer and the method', async () => {
   const fail = () => {
     throw new Error('Bug');
