@@ -231,10 +231,16 @@ type ReceivedParams<F, P = ParamsOf<F>> = string extends keyof F
     ? Json<Exclude<P, undefined>> | Extract<P, undefined>
     : P;
 
+/** A stream's handler may give any item a cursor, since the reader gets only the value. */
+type WithCursors<Return> =
+  Return extends AsyncIterable<infer Item>
+    ? AsyncIterable<Item | Tracked<Item | Untracked<Item>>>
+    : never;
+
 /** Being conditional, it appears in compile errors as a plain function, and not by this name. */
 type HandlerOf<F, Context, Return = ReturnOf<Declared<F>>> = void extends Return
   ? (params: ReceivedParams<F>, context: Context) => unknown
-  : (params: ReceivedParams<F>, context: Context) => Returnable<Return>;
+  : (params: ReceivedParams<F>, context: Context) => Returnable<Return | WithCursors<Return>>;
 
 type SomeHandlers<Local, Context> = {
   // The `as` keeps the compiler from inferring `Local` from the handlers.

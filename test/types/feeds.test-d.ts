@@ -1,6 +1,14 @@
 import { expectTypeOf, test } from 'vitest';
-import { type AsJson, connect, type Handlers, method, tracked } from 'wirepeer';
-import { serve, type Server } from 'wirepeer/server';
+import {
+  type AsJson,
+  connect,
+  type Handlers,
+  method,
+  type Stream,
+  tracked,
+  type Tracked,
+} from 'wirepeer';
+import { serve, type Server, type Topic } from 'wirepeer/server';
 import { z } from 'zod';
 
 interface Task {
@@ -57,6 +65,76 @@ test('a contract of plain items is fulfilled by tracked ones of that type', () =
     { feed: () => numbers.read() },
   ];
   expectTypeOf(all).toBeArray();
+});
+
+test('a read of a topic cannot pass for its values', () => {
+  const topic = server.topic<Task>('board');
+  expectTypeOf(topic.read()).toEqualTypeOf<AsyncIterableIterator<Tracked<Task>>>();
+  const take = (items: AsyncIterable<Task>) => items;
+  // @ts-expect-error The items are { cursor, value }.
+  take(topic.read());
+  // @ts-expect-error A type argument does not change that.
+  take(topic.read<Task>());
+  // @ts-expect-error Nor does a topic with no type.
+  take(server.topic('board').read());
+  expectTypeOf(server.topic('board').read<Tracked<Task>>()).toEqualTypeOf(topic.read());
+});
+
+test('every form of handler may return a read for a contract of plain items', async () => {
+  interface Api {
+    feed(): AsyncIterable<Task>;
+    group: { feed(): Promise<Stream<Task>> };
+    generator(): AsyncGenerator<Task>;
+  }
+  const topic = server.topic<Task>('board');
+  const feed = () => topic.read();
+  async function* generator() {
+    yield task;
+    yield* topic.read();
+  }
+  const methods = {
+    feed,
+    group: { feed: async () => topic.read<Task>() },
+    generator,
+  } satisfies Handlers<Api>;
+  expectTypeOf(methods).toExtend<Handlers<AsJson<Api>>>();
+  await serve<unknown, unknown, Api>({ port: 0, methods });
+  await serve<unknown, unknown, AsJson<Api>>({ port: 0, methods: { feed: () => topic.read() } });
+
+  const peer = connect<typeof methods, unknown, Api>('', { methods: { feed: () => topic.read() } });
+  expectTypeOf(peer.stream('generator')).toExtend<AsyncIterable<Task>>();
+  peer.register('group.feed', async () => topic.read());
+  peer.register('generator', async function* () {
+    yield* topic.read();
+  });
+  const result = z.object({ title: z.string(), due: z.date() });
+  peer.register('feed', method({}, feed));
+  peer.register('feed', method({ result }, feed));
+  peer.register('feed', method({ result }, generator));
+  peer.register(
+    'feed',
+    method({ result }, async () => topic.read()),
+  );
+  // @ts-expect-error A number is no task.
+  peer.register('feed', async () => server.topic<number>('numbers').read());
+  // @ts-expect-error Only a stream has tracked items.
+  ({ get: feed }) satisfies Handlers<{ get(): Task }>;
+});
+
+test('tracked items fulfil a contract that is generic, or a union', () => {
+  const handlersOf = <Value>(topic: Topic<Value>): Handlers<{ feed(): AsyncIterable<Value> }> => ({
+    feed: () => topic.read(),
+  });
+  type Change = { type: 'saved'; task: Task } | { type: 'cleared' };
+  const changes = server.topic<Change>('changes');
+  handlersOf(changes);
+  ({
+    async *feed() {
+      yield { type: 'cleared' };
+      yield tracked('1', { type: 'cleared' });
+      yield* changes.read({ snapshot: () => ({ type: 'cleared' }) });
+    },
+  }) satisfies Handlers<{ feed(): AsyncIterable<Change> }>;
 });
 
 test("a server's own loop over a topic gets cursors", async () => {

@@ -1,6 +1,6 @@
 import type { PositionListener } from '../../dispatch/start-position.js';
 import type { PeerSettings } from '../../peer/settings.js';
-import type { Tracked } from '../../protocol/tracked.js';
+import type { Tracked, Untracked } from '../../protocol/tracked.js';
 import { type Awaitable, promiseTry } from '../../util/async.js';
 import { MIB } from '../../util/bytes.js';
 import {
@@ -25,18 +25,24 @@ export interface Topic<Value> {
   /** Adds a copy of `value`. Resolves to its cursor once it is stored, and rejects otherwise. */
   publish(value: Value): Promise<string>;
   /**
-   * Gives the items after the cursor `after`, or from now, and then waits for more. If any may be
-   * gone, it throws an `RpcError` with `ErrorCode.CursorExpired`. Readers share the values, so do
-   * not change them. `signal` ends the iteration.
+   * Gives the items after the cursor `after`, or from now, as `{ cursor, value }`, and then waits for
+   * more. If any may be gone, it throws an `RpcError` with `ErrorCode.CursorExpired`. Readers share
+   * the values, so do not change them. `signal` ends the iteration.
    *
    * @example feed: (_, { cursor, signal }) => server.topic('board').read({ after: cursor, signal })
    */
-  read<Item extends Tracked<Value> | Value = Tracked<Value>>(options?: {
+  read(options?: {
     after?: string | undefined;
     signal?: AbortSignal;
     /** Gives the whole state, as an item, when there is no cursor and in place of `CursorExpired`. */
     snapshot?: () => Awaitable<Value>;
-  }): AsyncIterableIterator<Item>;
+  }): AsyncIterableIterator<Tracked<Value>>;
+  /** The same, with the type of the items or of their values named. They are `Tracked` either way. */
+  read<Item extends Tracked<Value> | Value = Tracked<Value>>(options?: {
+    after?: string | undefined;
+    signal?: AbortSignal;
+    snapshot?: () => Awaitable<Value>;
+  }): AsyncIterableIterator<Tracked<Untracked<Item>>>;
 }
 
 /** A name may come from a client, and becomes part of several Redis keys. */
