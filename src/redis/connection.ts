@@ -7,16 +7,14 @@ import type {
 import { type Cancel, ignore } from '../util/async.js';
 import { byteLength, MIB } from '../util/bytes.js';
 import { toError } from '../util/errors.js';
-import { startTimer, waitAtMost } from '../util/timers.js';
+import { backoffDelay, startTimer, waitAtMost } from '../util/timers.js';
 import type { ClientSource } from './client-source.js';
 import { Link, PROBE_INTERVAL, type Role } from './link.js';
 import type { Publisher } from './publisher.js';
 import { type LogConnection, RedisTopicLog, TOPIC_CHANNELS } from './topic-log.js';
 
-/**
- * The longest wait, in ms, before reconnecting. It is short because messages are lost meanwhile.
- */
-const MAX_RETRY_DELAY = 1000;
+/** The wait, in ms, before reconnecting. It is short because messages are lost meanwhile. */
+const RETRY_DELAYS = { minDelay: 200, maxDelay: 1000, jitter: 1 };
 /**
  * Caps the size of published messages that Redis has not yet acknowledged. Without it, a frozen
  * Redis would make memory grow until the watchdog disconnects.
@@ -203,8 +201,8 @@ export class RedisConnection implements BackplaneConnection {
     this.#lastFailure = cause;
     const isNewOutage = this.#state !== 'down';
     this.#state = 'down';
-    // The delay is random so that the nodes do not all reconnect at the same moment.
-    const delay = MAX_RETRY_DELAY * (0.2 + Math.random() * 0.8);
+    // Every retry draws from the whole range, so that even the nodes' first ones are spread out.
+    const delay = backoffDelay(Infinity, RETRY_DELAYS);
     this.#cancelRetry = startTimer(delay, () => {
       const next = this.#newLink();
       this.#connect(next).catch((error: unknown) => this.#handleFailure(next, error));

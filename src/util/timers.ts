@@ -38,6 +38,30 @@ export async function waitAtMost(limit: number, work: Promise<unknown>): Promise
   }
 }
 
+interface BackoffRange {
+  readonly minDelay: number;
+  readonly maxDelay: number;
+  /** The share of a delay that chance may take off, so that many do not retry together. Default 0.5. */
+  readonly jitter?: number;
+}
+
+/**
+ * How long to wait, in ms, before retry number `attempt`, counted from 1. The longest wait starts at
+ * twice `minDelay`, and doubles up to `maxDelay`.
+ *
+ * @param notBefore A wait that the other end has asked for. The jitter comes on top of it, or all
+ * who were refused would return together.
+ */
+export function backoffDelay(
+  attempt: number,
+  { minDelay, maxDelay, jitter = 0.5 }: BackoffRange,
+  notBefore = 0,
+): number {
+  const longest = Math.min(maxDelay, (minDelay || 1) * 2 ** attempt);
+  const shortest = Math.max(minDelay, longest * (1 - jitter));
+  return Math.max(shortest, notBefore) + Math.random() * (longest - shortest);
+}
+
 // Ways to run something a little later that still work when a test runner has faked the timers,
 // before or after this module was imported. A connection must not depend on the fake clock moving.
 
