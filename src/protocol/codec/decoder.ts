@@ -7,7 +7,7 @@ import { isId } from '../messages.js';
 import type { Attachment, Codec } from './encoder.js';
 import { prune, replaceNumbers, scanShape } from './json-scanner.js';
 import { KeyCost } from './key-cost.js';
-import { measure } from './measure.js';
+import { measure, WORST_GROWTH } from './measure.js';
 
 /**
  * Brackets take about 30 times their length in memory once parsed, so a text longer than this is
@@ -95,8 +95,6 @@ export function notJson(cause: unknown): ProtocolError {
 
 /** A message this short is not measured: however dense, it is small beside its handler's own cost. */
 const MEASURE_ABOVE = 256;
-/** How many times its length the densest JSON takes once parsed. */
-const WORST_GROWTH = 32;
 /** Enough for the envelopes of a full batch. */
 const MAX_COPY_LENGTH = 0x40000;
 

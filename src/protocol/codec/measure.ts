@@ -7,11 +7,15 @@ const MEMBER_BYTES = 24;
 /** An object with an integer key also gets an array, of up to some 35 slots for a single key. */
 const ELEMENTS_BYTES = 300;
 
+/** How many times its length the densest JSON takes once parsed. */
+export const WORST_GROWTH = 32;
+
 /**
  * Estimates the memory that a parsed array or object takes. Gives `Infinity` if it has more than
  * `levels` levels of them. Throws if it is deeper than the stack.
  *
- * @param charBytes What one character of a string takes: 1, or 2 if any is not ASCII.
+ * @param charBytes What one character of a string takes: 1, or 2 if any is not ASCII. With 0,
+ * strings are left out.
  */
 export function measure(container: object, levels: number, charBytes: number): number {
   if (levels < 1) return Infinity;

@@ -1,9 +1,10 @@
 import type { PeerSettings } from '../../peer/settings.js';
 import { cannotSerialise } from '../../protocol/codec/encoder.js';
+import { measure, WORST_GROWTH } from '../../protocol/codec/measure.js';
 import { tracked, type Tracked } from '../../protocol/tracked.js';
 import { assert } from '../../util/checks.js';
 import { LinkedList } from '../../util/collections.js';
-import { quote } from '../../util/errors.js';
+import { quote, tryOrUndefined } from '../../util/errors.js';
 import type { EncodedValue } from '../cluster/backplane.js';
 import type { DecodedItem, Entry } from './entry-pool.js';
 
@@ -19,26 +20,24 @@ export function encodeValue(settings: PeerSettings, topic: string, value: unknow
   }
 }
 
-export function decodeValue({ codec, values }: PeerSettings, encoded: EncodedValue): unknown {
-  const types: unknown = encoded.types ? JSON.parse(encoded.types) : undefined;
-  const response = { result: codec.parse(encoded.text), 'rpc.types': types };
+/** Gives the entry's value, and about how much of the heap that takes. */
+function decodeValue(
+  { codec, values }: PeerSettings,
+  entry: Entry,
+): [value: unknown, bytes: number] {
+  const types: unknown = entry.types ? JSON.parse(entry.types) : undefined;
+  const response = { result: codec.parse(entry.text), 'rpc.types': types };
+  // Before `revive`, since `measure` cannot see into a Map or a Set.
+  const bytes = estimateHeap(entry, response.result);
   const violation = values?.revive(response, false);
   if (violation) throw violation;
-  return response.result;
+  return [response.result, bytes];
 }
 
-/** About what a parsed array or object takes on the heap, and what each member adds. */
-const CONTAINER_BYTES = 64;
-const MEMBER_BYTES = 24;
-
-/** A parsed value can be twenty times the size of its text. Marks in strings only raise the guess. */
-function estimateHeap({ text, bytes }: Entry): number {
-  for (let at = 0; at < text.length; at++) {
-    const char = text[at];
-    if (char === '{' || char === '[') bytes += CONTAINER_BYTES;
-    else if (char === ',' || char === ':') bytes += MEMBER_BYTES;
-  }
-  return bytes;
+/** The entry's own size stands for the strings. `measure` throws on a value deeper than the stack. */
+function estimateHeap({ text, bytes }: Entry, parsed: unknown): number {
+  const containers = tryOrUndefined(() => measure([parsed], Infinity, 0));
+  return bytes + (containers ?? text.length * WORST_GROWTH);
 }
 
 /** The items that were decoded last, so that all readers of an entry share one value. */
@@ -55,8 +54,8 @@ export class DecodedItems {
 
   get(entry: Entry): Tracked<unknown> {
     if (entry.decoded) return entry.decoded.item;
-    const item: Tracked<unknown> = tracked(entry.cursor, decodeValue(this.#settings, entry));
-    const bytes = estimateHeap(entry);
+    const [value, bytes] = decodeValue(this.#settings, entry);
+    const item: Tracked<unknown> = tracked(entry.cursor, value);
     while (this.#all.oldest && this.#bytes + bytes > this.#maxBytes) this.#all.oldest.release();
     const decoded: DecodedItem = {
       item,
