@@ -1,3 +1,5 @@
+// The command line: its help text, and its parser.
+
 import { validateHeaderName, validateHeaderValue } from 'node:http';
 import { parseArgs } from 'node:util';
 import { socketUrl } from '../client/dial.js';

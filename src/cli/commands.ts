@@ -1,3 +1,5 @@
+// What each command does once it has a peer. The shell runs them too.
+
 import { once } from 'node:events';
 import { ConnectionClosedError, TimeoutError } from '../peer/errors.js';
 import type { Peer } from '../peer/peer.js';

@@ -1,3 +1,5 @@
+// How a failure reaches the user: as one line, and an exit code.
+
 import { ConnectionClosedError, TimeoutError } from '../peer/errors.js';
 import { ProtocolError, RpcError } from '../protocol/errors.js';
 import { LOGIN_REQUIRED } from '../transport/close-codes.js';

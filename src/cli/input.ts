@@ -1,3 +1,5 @@
+// Reads what the user supplies: params, tokens and scripts, in UTF-8 or UTF-16.
+
 import { readFile, stat } from 'node:fs/promises';
 import { Transform } from 'node:stream';
 import { buffer } from 'node:stream/consumers';
@@ -57,7 +59,7 @@ async function readToken(source: TokenSource): Promise<string> {
 }
 
 /** Reads a file of UTF-8 or UTF-16. */
-export async function readText(path: string): Promise<string> {
+async function readText(path: string): Promise<string> {
   const bytes = await readFile(path).catch((error: unknown) => {
     throw new UsageError(`Cannot read ${path}: ${toError(error).message}`);
   });
@@ -73,7 +75,7 @@ function encodingOf([first, second]: Uint8Array): string {
   return first === 0xfe || first === 0 ? 'utf-16be' : 'utf-8';
 }
 
-export function decodeInput(bytes: Uint8Array, source: string): string {
+function decodeInput(bytes: Uint8Array, source: string): string {
   try {
     return new TextDecoder(encodingOf(bytes), { fatal: true }).decode(bytes);
   } catch {

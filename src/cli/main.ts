@@ -1,4 +1,6 @@
 #!/usr/bin/env node
+// The `wirepeer` program: it connects, runs one command, and sets the exit code.
+
 import { createRequire } from 'node:module';
 import { WebSocket } from 'ws';
 import { connect } from '../client/connect.js';

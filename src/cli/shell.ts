@@ -1,3 +1,5 @@
+// The `shell` command: a prompt with completion and a history, which can also run a script.
+
 import { readFileSync, writeFileSync } from 'node:fs';
 import { homedir } from 'node:os';
 import { join } from 'node:path';
@@ -39,6 +41,9 @@ const METHOD_COMMANDS = new Map([
  * afterwards, and some servers never reply to an unknown method.
  */
 const DISCOVERY_TIMEOUT = 2000;
+
+/** How many lines the history keeps. */
+const HISTORY_SIZE = 500;
 
 interface ParsedLine {
   dotCommand: string | undefined;
@@ -161,16 +166,15 @@ function complete(line: string, signatures: Signature[]): [matches: string[], ty
   return [candidates.filter((name) => name.startsWith(typed)), typed];
 }
 
-// The shell's history: a text file, one line for each entry, oldest first.
-
-export const HISTORY_SIZE = 500;
-
-/** An empty `WIREPEER_HISTORY` disables the file: reads and writes of that path fail silently. */
+/**
+ * The history is a text file, one line for each entry, oldest first. An empty `WIREPEER_HISTORY`
+ * disables it: reads and writes of that path fail silently.
+ */
 const historyPath = (): string =>
   process.env.WIREPEER_HISTORY ?? join(homedir(), '.wirepeer_history');
 
 /** Returns the saved lines newest first, as readline expects, or none if the file is unreadable. */
-export function loadHistory(): string[] {
+function loadHistory(): string[] {
   try {
     return readFileSync(historyPath(), 'utf8')
       .split(/\r?\n/)
@@ -185,7 +189,7 @@ export function loadHistory(): string[] {
 /**
  * Saves a line. It rereads the file first, so as not to erase what another open shell has saved.
  */
-export function addToHistory(line: string): void {
+function addToHistory(line: string): void {
   const lines = [line, ...loadHistory().filter((other) => other !== line)];
   try {
     // Only the owner may read the file, because params may hold secrets.

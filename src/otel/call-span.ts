@@ -1,3 +1,7 @@
+// One call's span and duration. The names are those of @opentelemetry/semantic-conventions, and a
+// test holds them to it. They are written out because that package may rename its unstable ones in
+// any release.
+
 import {
   type Attributes,
   type Context,
@@ -11,9 +15,6 @@ import {
 } from '@opentelemetry/api';
 import { ErrorCode, RpcError } from '../protocol/errors.js';
 import { toError } from '../util/errors.js';
-
-// The names are those of @opentelemetry/semantic-conventions, and a test holds them to it. They are
-// written out because that package may rename its unstable ones in any release.
 
 export type Side = 'client' | 'server';
 

@@ -1,3 +1,5 @@
+// The entry `wirepeer/otel`: a middleware and an interceptor that run each call in a span.
+
 import { context, type Context, propagation, ROOT_CONTEXT } from '@opentelemetry/api';
 import type { CallContext, CallMiddleware } from '../dispatch/call.js';
 import type { Interceptor } from '../peer/interceptors.js';

@@ -1,3 +1,5 @@
+// Builders of requests and batches, for a caller that wants to set each member itself.
+
 import { assert } from '../util/checks.js';
 import { quote } from '../util/errors.js';
 import { bindMembers, isObject, type JsonObject } from '../util/objects.js';

@@ -1,3 +1,5 @@
+// Says what kind a message or an error code is, without validating it.
+
 import { isObject } from '../util/objects.js';
 import { ErrorCode } from './errors.js';
 

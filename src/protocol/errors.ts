@@ -1,3 +1,5 @@
+// The protocol's errors: their codes, their classes, and the replies that wirepeer makes of them.
+
 import { assert } from '../util/checks.js';
 import { isObject, type JsonObject } from '../util/objects.js';
 import type { ErrorObject } from './messages.js';
@@ -56,6 +58,41 @@ export class RpcError extends Error implements ErrorObject {
   }
 }
 
+/** The class that `defineError` returns. As an alias, a user's declaration file can spell it out. */
+type DefinedError<Data> = {
+  new (
+    ...args: undefined extends Data ? [data?: Data] : [data: Data]
+  ): RpcError & { readonly data: Data };
+  readonly code: number;
+  readonly message: string;
+};
+
+/**
+ * Defines one of your API's errors. `instanceof` goes by the code alone, so it also knows the
+ * `RpcError` that a call rejects with, whatever server sent it. `data` is not checked.
+ *
+ * @example
+ * const NotFound = defineError<{ id: string }>(404, 'Not found');
+ * throw new NotFound({ id });
+ */
+export function defineError<Data = undefined>(code: number, message: string): DefinedError<Data> {
+  assert(Number.isSafeInteger(code), "An error's code must be an integer");
+  assert(typeof message === 'string', "An error's message must be a string");
+  return class extends RpcError {
+    static readonly code = code;
+    static readonly message = message;
+    declare readonly data: Data;
+
+    constructor(data?: Data) {
+      super(code, message, data);
+    }
+
+    static override [Symbol.hasInstance](value: unknown): boolean {
+      return value instanceof RpcError && value.code === code;
+    }
+  };
+}
+
 /** A validation switch, a limit, or one of the rules that nothing relaxes. */
 export type Rule =
   | keyof RequestRules
@@ -107,41 +144,6 @@ export function errorObjectFor({ rule, code, message }: ProtocolError): ErrorObj
   // The specification's examples show the replies to these three, and they have no `data`.
   const bare = rule === 'json' || rule === 'envelope' || rule === 'method';
   return { code, message: title, data: bare ? undefined : { rule, reason: message } };
-}
-
-/** The class that `defineError` returns. As an alias, a user's declaration file can spell it out. */
-type DefinedError<Data> = {
-  new (
-    ...args: undefined extends Data ? [data?: Data] : [data: Data]
-  ): RpcError & { readonly data: Data };
-  readonly code: number;
-  readonly message: string;
-};
-
-/**
- * Defines one of your API's errors. `instanceof` goes by the code alone, so it also knows the
- * `RpcError` that a call rejects with, whatever server sent it. `data` is not checked.
- *
- * @example
- * const NotFound = defineError<{ id: string }>(404, 'Not found');
- * throw new NotFound({ id });
- */
-export function defineError<Data = undefined>(code: number, message: string): DefinedError<Data> {
-  assert(Number.isSafeInteger(code), "An error's code must be an integer");
-  assert(typeof message === 'string', "An error's message must be a string");
-  return class extends RpcError {
-    static readonly code = code;
-    static readonly message = message;
-    declare readonly data: Data;
-
-    constructor(data?: Data) {
-      super(code, message, data);
-    }
-
-    static override [Symbol.hasInstance](value: unknown): boolean {
-      return value instanceof RpcError && value.code === code;
-    }
-  };
 }
 
 /** The answer to a request that a closing server has not run, and to a tracked stream that it ends. */

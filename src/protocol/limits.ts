@@ -1,3 +1,5 @@
+// The limits on what the other end may send or start, and the errors for going over them.
+
 import { MIB } from '../util/bytes.js';
 import { ErrorCode, ProtocolError, RpcError, type Rule } from './errors.js';
 

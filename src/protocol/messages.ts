@@ -1,3 +1,5 @@
+// The messages of JSON-RPC: their shapes, how to make one, and the method names that are reserved.
+
 import { assert, warnOnce } from '../util/checks.js';
 import { quote } from '../util/errors.js';
 import { isObject, type JsonObject } from '../util/objects.js';

@@ -1,3 +1,5 @@
+// Validates a value with a user's schema, from any library that implements Standard Schema.
+
 import { andThen, type Awaitable } from '../util/async.js';
 import { assert } from '../util/checks.js';
 

@@ -1,3 +1,5 @@
+// A tracked item is a stream's item with a cursor, from which a reader can go on after a loss.
+
 import { assert } from '../util/checks.js';
 
 /** Registered, since a program may load both the ESM and the CommonJS build. */

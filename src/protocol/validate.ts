@@ -1,6 +1,6 @@
 // The specification's rules for a message. Each check returns the violation, if there is one, for
 // its caller to throw or to answer. A check with a switch is a function of its own, so that
-// extensions/validation can leave it out.
+// the `validation` option can leave it out.
 
 import { isObject, type JsonObject } from '../util/objects.js';
 import { ErrorCode, ProtocolError, type Violation } from './errors.js';

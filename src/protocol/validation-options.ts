@@ -1,4 +1,4 @@
-// The types of the `validation` option. extensions/validation implements the switches.
+// The types of the `validation` option. src/validation implements the switches.
 
 export interface SharedRules {
   /** Default `true`; `false` under the versions `'1.0'` and `'none'`. */

@@ -1,3 +1,5 @@
+// Makes node-redis clients, from a URL or with the options of the user's own client.
+
 import { isIP } from 'node:net';
 import { assert } from '../util/checks.js';
 

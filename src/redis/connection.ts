@@ -1,3 +1,5 @@
+// Keeps a node connected to Redis: it replaces each link that fails, and subscribes again.
+
 import type {
   BackplaneConnection,
   BackplaneListener,

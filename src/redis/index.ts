@@ -1,3 +1,5 @@
+// The entry `wirepeer/redis`: a backplane that joins servers through Redis.
+
 import type { Backplane } from '../server/cluster/backplane.js';
 import { assert, withDefaults } from '../util/checks.js';
 import { isObject } from '../util/objects.js';

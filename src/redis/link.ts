@@ -1,3 +1,5 @@
+// A link is one attempt's sockets to Redis, with the probes that tell when they have failed.
+
 import { type Cancel, ignore } from '../util/async.js';
 import { startInterval, waitAtMost } from '../util/timers.js';
 import type { Client, ClientSource } from './client-source.js';
@@ -20,7 +22,15 @@ const DROPPED =
   'when a node falls behind by more than its "client-output-buffer-limit pubsub", by default ' +
   '32 MiB, or 8 MiB for 60 s';
 
-export interface LinkListener {
+/**
+ * The commands that a `Probe` tries, best first. `HELLO` tells the role and no ACL can forbid it,
+ * but it needs Redis 6.2. A RESP2 client that has subscribed may send only `PING`.
+ */
+const PROBE_COMMANDS = ['HELLO', 'ROLE', 'PING'];
+
+export type Role = 'master' | 'replica' | 'unknown';
+
+interface LinkListener {
   onMessage(channel: string, message: string): void;
   /** Called at each watchdog tick that Redis answers. */
   onRole(role: Role): void;
@@ -206,19 +216,11 @@ export class Link {
   }
 }
 
-export type Role = 'master' | 'replica' | 'unknown';
-
-/**
- * The commands to try, best first. `HELLO` tells the role and no ACL can forbid it, but it needs
- * Redis 6.2. A RESP2 client that has subscribed may send only `PING`.
- */
-const COMMANDS = ['HELLO', 'ROLE', 'PING'];
-
 /** Asks one client's Redis whether it is alive, and whether it is a master. */
-export class Probe {
+class Probe {
   readonly #client: Client;
-  /** `COMMANDS`, less those that Redis has refused. */
-  #commands = COMMANDS;
+  /** `PROBE_COMMANDS`, less those that Redis has refused. */
+  #commands = PROBE_COMMANDS;
 
   constructor(client: Client) {
     this.#client = client;

@@ -1,3 +1,5 @@
+// Publishing through Redis, for a caller that needs to know how many nodes got the message.
+
 import { ignore } from '../util/async.js';
 import type { Client } from './client-source.js';
 import { flatten, isRefusal } from './replies.js';

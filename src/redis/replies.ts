@@ -1,5 +1,13 @@
+// Reads what Redis answers, and above all which kind of failure an error reply is.
+
 import type { LogError } from '../server/cluster/backplane.js';
 import { quote, toError } from '../util/errors.js';
+
+/** Replies of a Redis that is starting, or that has lost its master. They end by themselves. */
+const NOT_READY = /\b(LOADING|MASTERDOWN)\b/;
+/** Replies of a Redis that cannot write, or run scripts, for the time being. */
+const BUSY = /\b(OOM|BUSY|READONLY|MISCONF|NOREPLICAS|NOSCRIPT)\b/;
+const FORBIDDEN = /\b(NOPERM|ACL)\b|The user executing the script/;
 
 /** Whether Redis answered that it does not have a command, or that the ACL forbids it. */
 export function isRefusal(error: unknown): boolean {
@@ -11,12 +19,6 @@ export function flatten(reply: unknown): unknown[] {
   if (Array.isArray(reply)) return reply;
   return typeof reply === 'object' && reply ? Object.entries(reply).flat() : [reply];
 }
-
-/** Replies of a Redis that is starting, or that has lost its master. They end by themselves. */
-const NOT_READY = /\b(LOADING|MASTERDOWN)\b/;
-/** Replies of a Redis that cannot write, or run scripts, for the time being. */
-const BUSY = /\b(OOM|BUSY|READONLY|MISCONF|NOREPLICAS|NOSCRIPT)\b/;
-const FORBIDDEN = /\b(NOPERM|ACL)\b|The user executing the script/;
 
 /** Whether Redis itself answered with this error, rather than the connection failing. */
 export function isErrorReply(error: unknown): boolean {

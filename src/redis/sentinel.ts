@@ -1,3 +1,5 @@
+// Follows the master of a Redis that Sentinel manages.
+
 import { ignore } from '../util/async.js';
 import { addressOf, type Client, type ClientSource, duplicate } from './client-source.js';
 

@@ -1,3 +1,5 @@
+// Sends a node's operations on topics to the Lua script, in order and in batches.
+
 import { createHash } from 'node:crypto';
 import { nanoid } from 'nanoid';
 import type { LogLimits } from '../server/cluster/backplane.js';
@@ -30,7 +32,7 @@ export interface Operation {
   onFailure(failure: Failure): void;
 }
 
-export interface BatcherSettings {
+interface BatcherSettings {
   /** What the name of each key begins with. */
   readonly keyPrefix: string;
   readonly channelPrefix: string;

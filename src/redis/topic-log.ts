@@ -1,3 +1,5 @@
+// The `TopicLog` of the Redis backplane.
+
 import type {
   EncodedValue,
   LogLimits,

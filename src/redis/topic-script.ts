@@ -1,3 +1,5 @@
+// The Lua that keeps topics inside Redis. topic-batcher.ts runs it.
+
 /**
  * Runs a batch of operations on topics, atomically. docs/topics.md describes the keys. Nodes of
  * several releases share them, so a change to their meaning needs a new version in their names.

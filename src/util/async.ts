@@ -1,5 +1,15 @@
+// Waiting for work and cancelling it: promises, async contexts and abort signals.
+
 /** Stops a timer, a listener or a wait. */
 export type Cancel = () => void;
+
+export type Awaitable<T> = T | PromiseLike<T>;
+
+/**
+ * `Awaitable`, for what a user's function returns. With `Promise` named, the compiler explains a
+ * wrong result of an async function by its value, and not by the signatures of `then`.
+ */
+export type Returnable<T> = T | Promise<T> | PromiseLike<T>;
 
 /** A promise that is resolved or rejected from outside, like `Promise.withResolvers()`. */
 export class Deferred<T = void> {
@@ -10,14 +20,6 @@ export class Deferred<T = void> {
     this.reject = reject;
   });
 }
-
-export type Awaitable<T> = T | PromiseLike<T>;
-
-/**
- * `Awaitable`, for what a user's function returns. With `Promise` named, the compiler explains a
- * wrong result of an async function by its value, and not by the signatures of `then`.
- */
-export type Returnable<T> = T | Promise<T> | PromiseLike<T>;
 
 export function isThenable(value: unknown): value is PromiseLike<unknown> {
   return typeof (value as PromiseLike<unknown> | undefined)?.then === 'function';

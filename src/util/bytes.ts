@@ -1,4 +1,8 @@
+// Text and bytes: converting, measuring and gathering them, on any runtime.
+
 export const MIB = 0x100000;
+
+const EMPTY = new Uint8Array(0);
 
 /** The payload of one WebSocket message: text, or bytes. */
 export type Frame = string | Uint8Array;
@@ -62,8 +66,6 @@ export function exceeds(data: TextOrBytes, maxBytes: number): boolean {
   if (typeof data === 'string' && data.length * 3 <= maxBytes) return false;
   return byteLength(data) > maxBytes;
 }
-
-const EMPTY = new Uint8Array(0);
 
 /**
  * The start of a line or a body whose end has not come. It copies into one buffer that doubles, so

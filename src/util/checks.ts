@@ -1,3 +1,5 @@
+// Checks of what a program passes to the API. A mistake throws, or warns if the call can go on.
+
 import { quote } from './errors.js';
 import { isObject, type JsonObject } from './objects.js';
 

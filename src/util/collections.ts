@@ -1,3 +1,5 @@
+// Collections for hot paths, where an array, a `Set` or a `Map` would be too slow.
+
 /**
  * A first-in, first-out queue made of two stacks. `shift` takes amortised constant time, whereas an
  * array's `shift` takes linear time once the array is long.

@@ -1,3 +1,5 @@
+// Dealing with whatever is thrown, and wording our own errors.
+
 /** Returns `thrown` if it is an `Error`, and otherwise wraps it in one as the `cause`. */
 export function toError(thrown: unknown): Error {
   // Under Jest, Node's own errors come from another realm, and are no `instanceof` our `Error`.

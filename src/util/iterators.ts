@@ -1,3 +1,6 @@
+// Making, reading and closing async iterators, without generators, which cannot be closed while
+// they wait.
+
 import { abortReason, ignore, promiseTry } from './async.js';
 import { Queue } from './collections.js';
 
@@ -25,7 +28,7 @@ interface Streamlike {
   on?(event: 'error', listener: () => void): unknown;
 }
 
-export interface ClosableIterator {
+interface ClosableIterator {
   readonly next: () => Promise<IteratorResult<unknown>>;
   close(): unknown;
 }

@@ -1,3 +1,5 @@
+// Looking into objects whose shape is not known.
+
 /** A JSON object whose members are not yet checked. */
 export type JsonObject = Record<string, unknown>;
 

@@ -1,8 +1,11 @@
+// Keeps a long queue of frames off the heap. A browser's bundle has packed-queue.browser.ts
+// instead.
+
 import { decodeText, type Frame } from './bytes.js';
 import { Queue } from './collections.js';
 
 /** How much of a queue stays on the heap, as lengths of text. */
-export interface Packing {
+interface Packing {
   /** Up to this much in all, frames stay as they are. */
   readonly head: number;
   /** Later frames are packed whenever this much has gathered. */

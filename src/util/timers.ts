@@ -1,7 +1,18 @@
+// When things run: timers, turns of the event loop, back-off and rate limits. `microtask`,
+// `endOfTick`, `nextTurn` and `startPollTimer` still work when a test runner has faked the timers,
+// before or after this module was imported, since a connection must not depend on the fake clock
+// moving.
+
 import { type Cancel, isThenable } from './async.js';
 
 /** The longest delay that `setTimeout` takes. Given more, it fires at once. */
 export const MAX_DELAY = 0x7fffffff;
+
+/**
+ * How long, in ms, one connection may keep the event loop before the others get a turn. A yield
+ * costs some microseconds, so this is long enough that it does not show in the throughput.
+ */
+export const TURN_TIME = 4;
 
 /** A `setTimeout` for any delay, even beyond `MAX_DELAY`. With `Infinity` it never fires. */
 export function startTimer(delay: number, action: () => void): Cancel {
@@ -37,39 +48,6 @@ export async function waitAtMost(limit: number, work: Promise<unknown>): Promise
     cancel?.();
   }
 }
-
-interface BackoffRange {
-  readonly minDelay: number;
-  readonly maxDelay: number;
-  /** The share of a delay that chance may take off, so that many do not retry together. Default 0.5. */
-  readonly jitter?: number;
-}
-
-/**
- * How long to wait, in ms, before retry number `attempt`, counted from 1. The longest wait starts at
- * twice `minDelay`, and doubles up to `maxDelay`.
- *
- * @param notBefore A wait that the other end has asked for. The jitter comes on top of it, or all
- * who were refused would return together.
- */
-export function backoffDelay(
-  attempt: number,
-  { minDelay, maxDelay, jitter = 0.5 }: BackoffRange,
-  notBefore = 0,
-): number {
-  const longest = Math.min(maxDelay, (minDelay || 1) * 2 ** attempt);
-  const shortest = Math.max(minDelay, longest * (1 - jitter));
-  return Math.max(shortest, notBefore) + Math.random() * (longest - shortest);
-}
-
-// Ways to run something a little later that still work when a test runner has faked the timers,
-// before or after this module was imported. A connection must not depend on the fake clock moving.
-
-/**
- * How long, in ms, one connection may keep the event loop before the others get a turn. A yield
- * costs some microseconds, so this is long enough that it does not show in the throughput.
- */
-export const TURN_TIME = 4;
 
 type WaitAsync = { waitAsync?(...args: [Int32Array, number, number, number]): { value: unknown } };
 type Schedule = (action: () => void) => unknown;
@@ -140,6 +118,30 @@ export function startPollTimer(delay: number, action: () => void): Cancel {
     if (isThenable(timeout)) void timeout.then(fire);
   }
   return cancel;
+}
+
+interface BackoffRange {
+  readonly minDelay: number;
+  readonly maxDelay: number;
+  /** The share of a delay that chance may take off, so that many do not retry together. Default 0.5. */
+  readonly jitter?: number;
+}
+
+/**
+ * How long to wait, in ms, before retry number `attempt`, counted from 1. The longest wait starts at
+ * twice `minDelay`, and doubles up to `maxDelay`.
+ *
+ * @param notBefore A wait that the other end has asked for. The jitter comes on top of it, or all
+ * who were refused would return together.
+ */
+export function backoffDelay(
+  attempt: number,
+  { minDelay, maxDelay, jitter = 0.5 }: BackoffRange,
+  notBefore = 0,
+): number {
+  const longest = Math.min(maxDelay, (minDelay || 1) * 2 ** attempt);
+  const shortest = Math.max(minDelay, longest * (1 - jitter));
+  return Math.max(shortest, notBefore) + Math.random() * (longest - shortest);
 }
 
 /** A rate limit that allows bursts. It starts full, and refills steadily. */

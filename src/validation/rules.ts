@@ -1,8 +1,9 @@
+// Turns the `validation` option into complete rules, and refuses switches that contradict each
+// other.
+
 import { assertVersion, type Version } from '../protocol/messages.js';
 import type { RequestRules, ResponseRules, SharedRules } from '../protocol/validation-options.js';
 import { assert, withDefaults } from '../util/checks.js';
-
-// Turns the `validation` option into complete rules, and refuses switches that contradict each other.
 
 export type AnyRules = RequestRules | ResponseRules;
 

@@ -1,4 +1,5 @@
-// A binary frame is a message's JSON, the byte 0xFF, and then raw bytes. UTF-8 never holds 0xFF.
+// How bytes travel: raw in a binary frame, or else as base64. A binary frame is a message's JSON,
+// the byte 0xFF, and then the bytes. UTF-8 never holds 0xFF.
 
 import type { Attachment } from '../protocol/codec/encoder.js';
 import { decodeText } from '../util/bytes.js';

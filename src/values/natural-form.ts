@@ -1,4 +1,5 @@
-// What `richValues` adds to a message. docs/protocol.md describes it.
+// Replaces each rich value with its natural form, which is plain JSON such as a date's ISO text, and
+// lists its kind and path in `rpc.types`. docs/protocol.md describes that member.
 
 import { UnsendableError } from '../protocol/codec/encoder.js';
 import { toBytes } from '../util/bytes.js';

@@ -1,4 +1,5 @@
-// `rpc.types` comes from the other end, so nothing in it is trusted. The work is linear in its length.
+// Turns a parsed message's natural forms back into rich values. `rpc.types` comes from the other
+// end, so nothing in it is trusted. The work is linear in its length.
 
 import { plainNumber } from '../protocol/codec/decoder.js';
 import type { Attachment } from '../protocol/codec/encoder.js';
@@ -13,6 +14,7 @@ import { type Kind, MAX_BIGINT_DIGITS, TYPES } from './natural-form.js';
 /** What `Date.prototype.toJSON` writes, with any precision and any offset. */
 const ISO_DATE = /^([+-]\d\d)?\d{4}-\d\d-\d\dT\d\d:\d\d:\d\d(\.\d{1,9})?(Z|[+-]\d\d:\d\d)$/;
 
+/** Bytes up to this length always get a buffer of their own. More may be a view of their frame. */
 const MAX_COPIED_BYTES = 0x10000;
 
 /** As `ValueFormat.revive`. */
@@ -169,7 +171,7 @@ const MAX_EXCESS_TIME = 250;
  * Builds the Maps and Sets of one message. Engines hash numbers and bigints with no secret, so a
  * sender can choose keys that all collide, and a megabyte of those would take many seconds.
  */
-export class CollectionBuilder {
+class CollectionBuilder {
   #numericKeys = 0;
   #time = 0;
   #excessTime = 0;

@@ -1,3 +1,5 @@
+// `richValues`, and the encoder that writes its messages. revive.ts reads them.
+
 import {
   cannotSerialise,
   Encoder,
@@ -31,7 +33,7 @@ import { revive } from './revive.js';
  * receiver takes those: it may be queued, replayed or broadcast, so that is not known yet. Whoever
  * finds that it needs text asks `toText`.
  */
-export class RichEncoder extends Encoder {
+class RichEncoder extends Encoder {
   /** Kept for one tick, in which a broadcast may ask for the same text once for each peer. */
   #lastConverted?: { frame: Uint8Array; text: string } | undefined;
   readonly #inReply = warnIn('a reply', this);

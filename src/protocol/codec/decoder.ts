@@ -1,3 +1,5 @@
+// Turns a frame's text into parsed messages, within the limits on their size and shape.
+
 import { byteLength, decodeText, type Frame } from '../../util/bytes.js';
 import { tryOrUndefined } from '../../util/errors.js';
 import { isObject, type JsonObject } from '../../util/objects.js';
@@ -16,6 +18,14 @@ import { measure, WORST_GROWTH } from './measure.js';
 const SCAN_ABOVE = 0x100000;
 /** The most that is parsed of a message that is over a limit, in order to find its id. */
 const MAX_ENVELOPE_LENGTH = 0x10000;
+
+/** A message this short is not measured: however dense, it is small beside its handler's own cost. */
+const MEASURE_ABOVE = 256;
+/** Enough for the envelopes of a full batch. */
+const MAX_COPY_LENGTH = 0x40000;
+
+/** No resume request or ack is longer, so longer frames need not be searched. */
+const MAX_CONTROL_LENGTH = 400;
 
 /**
  * Parses a frame, which is one JSON text or several whole messages on a line each.
@@ -92,11 +102,6 @@ function parseLines(
 export function notJson(cause: unknown): ProtocolError {
   return new ProtocolError('json', 'The text is not valid JSON', ErrorCode.ParseError, { cause });
 }
-
-/** A message this short is not measured: however dense, it is small beside its handler's own cost. */
-const MEASURE_ABOVE = 256;
-/** Enough for the envelopes of a full batch. */
-const MAX_COPY_LENGTH = 0x40000;
 
 /**
  * One message or batch as it came: the parsed value, and the text for the questions that the value
@@ -185,7 +190,7 @@ export function plainNumber(value: unknown): unknown {
 }
 
 /** A codec's numbers are meant for params and results. This makes ids and error codes plain again. */
-export function restoreEnvelopeNumbers(message: unknown): void {
+function restoreEnvelopeNumbers(message: unknown): void {
   if (!isObject(message)) return;
   if (message.id !== undefined) message.id = plainNumber(message.id);
   if (isObject(message.error) && message.error.code !== undefined) {
@@ -194,12 +199,9 @@ export function restoreEnvelopeNumbers(message: unknown): void {
 }
 
 /** Parses JSON with each number as the string of its digits. `undefined` if it is not JSON. */
-export function parseWithStringNumbers(text: string): unknown {
+function parseWithStringNumbers(text: string): unknown {
   return tryOrUndefined((): unknown => JSON.parse(replaceNumbers(text, (digits) => `"${digits}"`)));
 }
-
-/** No resume request or ack is longer, so longer frames need not be searched. */
-const MAX_CONTROL_LENGTH = 400;
 
 /** Parses a frame only if it contains `needle`, which spares most frames a second parse. */
 export function parseIfContains(

@@ -1,3 +1,5 @@
+// Turns messages into frames. A `Codec` or a `ValueFormat` may change how their values are written.
+
 import type { Frame } from '../../util/bytes.js';
 import { assert } from '../../util/checks.js';
 import { quote } from '../../util/errors.js';
@@ -127,7 +129,7 @@ export interface Values {
   readonly name: 'richValues';
 }
 
-/** How the core reaches extensions/values, which a bundle holds only if the user imports it. */
+/** How the core reaches `richValues`, which a bundle holds only if the user imports it. */
 export interface ValueFormat extends Values {
   createEncoder(version: Version, codec: Codec): Encoder;
   /** The JSON of a binary frame, and what follows it. */

@@ -84,7 +84,7 @@ export function prune(text: string, depth: number, maxLength = Infinity): string
 }
 
 /** What parsing a text would build. */
-export interface Shape {
+interface Shape {
   /** Arrays and objects, other than those that pruning would remove. */
   containers: number;
   /** Commas directly inside the outermost container. */

@@ -1,3 +1,5 @@
+// Charges costly object keys to `limits.maxContainers`, while a long text is scanned.
+
 /** No message is charged for its first few costly keys, so that ordinary ones are counted exactly. */
 const FREE_CONTAINERS = 40_000;
 /** V8 keeps an object with more members than this as a hash table, with no hidden classes. */

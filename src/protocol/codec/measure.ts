@@ -1,3 +1,5 @@
+// Estimates how much memory parsed JSON takes, which can be many times the length of its text.
+
 import type { JsonObject } from '../../util/objects.js';
 
 // Roughly what V8 takes for parsed JSON, in bytes, on a 64-bit machine.

@@ -1,3 +1,6 @@
+// What a cluster needs of its backplane: publish and subscribe, and for topics a `TopicLog`. The
+// log and its types are not public.
+
 /**
  * Publish and subscribe between the nodes of a cluster, with nothing stored.
  * One node's messages must reach another in order, each at most once.
@@ -50,8 +53,7 @@ export const inProcess: Backplane = {
   },
 };
 
-// What a backplane offers if it can store topics. None of this is public.
-
+/** How much a `TopicLog` may keep. */
 export interface LogLimits {
   readonly maxItems: number;
   readonly maxAge: number;

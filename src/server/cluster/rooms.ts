@@ -1,8 +1,18 @@
+// Who is in each room: this node's own members, and the query that gathers those of the others.
+
 import { nanoid } from 'nanoid';
 import type { PeerCore } from '../../peer/core.js';
 import { Deferred, ignore } from '../../util/async.js';
 import { startTimer, waitAtMost } from '../../util/timers.js';
 import { type MessageBus, nodeChannel, roomChannel } from './message-bus.js';
+
+/** How long, in ms, a query for members waits for a subscribed node that does not answer. */
+const QUERY_TIMEOUT = 2000;
+/**
+ * How long, in ms, a query waits before its roll call. Healthy nodes answer much sooner, so most
+ * queries never pay for one.
+ */
+const ROLL_CALL_DELAY = 200;
 
 interface LocalRoom {
   readonly members: Set<PeerCore>;
@@ -75,14 +85,6 @@ export class Rooms {
   }
 }
 
-/** How long, in ms, a query waits for a node that is subscribed but does not answer. */
-const TIMEOUT = 2000;
-/**
- * How long, in ms, a query waits before its roll call. Healthy nodes answer much sooner, so most
- * queries never pay for one.
- */
-const ROLL_CALL_DELAY = 200;
-
 interface Query {
   /** The members that each node has listed, by that node's channel. */
   readonly replies: Map<string, string[]>;
@@ -101,7 +103,7 @@ function resolveIfComplete({ replies, expectedReplies, roll, complete }: Query):
 }
 
 /** Asks the nodes for a room's members, and decides when all have answered. */
-export class MemberQueries {
+class MemberQueries {
   readonly #bus: MessageBus;
   readonly #queries = new Map<string, Query>();
 
@@ -115,7 +117,7 @@ export class MemberQueries {
     });
   }
 
-  /** Resolves to each node's list of ids. One that does not reply within `TIMEOUT` is left out. */
+  /** Resolves to each node's list of ids. One that does not reply within `QUERY_TIMEOUT` is left out. */
   async ask(room: string): Promise<string[][]> {
     const ask = nanoid();
     const query: Query = {
@@ -137,7 +139,7 @@ export class MemberQueries {
       }, ignore);
     });
     try {
-      await waitAtMost(TIMEOUT, query.complete.promise);
+      await waitAtMost(QUERY_TIMEOUT, query.complete.promise);
       const rollCall = this.#queries.get(rollId);
       if (query.expectedReplies === Infinity && !rollCall) {
         throw new Error('The backplane does not answer');
@@ -158,7 +160,7 @@ export class MemberQueries {
 
   /**
    * Asks by name each node that has not replied. A room's subscriber may be no node at all, but
-   * somebody's `SUBSCRIBE`, and without this every query would wait out `TIMEOUT` for it.
+   * somebody's `SUBSCRIBE`, and without this every query would wait out `QUERY_TIMEOUT` for it.
    */
   #callRoll(ask: string, room: string, query: Required<Query>): void {
     this.#queries.set(ask, query);

@@ -1,3 +1,6 @@
+// Shares a Node HTTP server with its application: takes the upgrades and POSTs on our paths, and
+// leaves the rest alone.
+
 import { type IncomingMessage, type Server, type ServerResponse, STATUS_CODES } from 'node:http';
 import type { Duplex } from 'node:stream';
 import { ignore } from '../../util/async.js';
@@ -156,7 +159,7 @@ type Method = (...args: never[]) => unknown;
  * Puts `wrapper` in front of a method of an object that is not ours. Returns the function that
  * undoes it.
  */
-export function overrideMethod<Args extends unknown[], Result>(
+function overrideMethod<Args extends unknown[], Result>(
   target: object,
   name: string,
   wrapper: (original: (...args: Args) => Result, ...args: Args) => Result,

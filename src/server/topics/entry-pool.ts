@@ -1,3 +1,5 @@
+// The items of topics that this node holds in memory, and what each counts for against the limits.
+
 import type { Tracked } from '../../protocol/tracked.js';
 import { byteLength } from '../../util/bytes.js';
 import { type Linked, LinkedList } from '../../util/collections.js';

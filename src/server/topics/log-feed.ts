@@ -1,3 +1,5 @@
+// Follows one topic of the backplane's log, on behalf of all its readers on this node.
+
 import type { Cancel } from '../../util/async.js';
 import type {
   LogError,

@@ -1,3 +1,5 @@
+// The `Store` of a server that has a backplane.
+
 import { type Cancel, ignore } from '../../util/async.js';
 import type {
   EncodedValue,

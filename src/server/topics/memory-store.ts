@@ -1,3 +1,5 @@
+// The `Store` of a server that has no backplane.
+
 import { nanoid } from 'nanoid';
 import type { Cancel } from '../../util/async.js';
 import { type Linked, LinkedList } from '../../util/collections.js';

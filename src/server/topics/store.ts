@@ -1,8 +1,22 @@
+// What readers need of the place where topics are kept, and what the two such stores share.
+
 import { ErrorCode, RpcError } from '../../protocol/errors.js';
 import type { Awaitable, Cancel } from '../../util/async.js';
 import { nextTurn } from '../../util/timers.js';
 import type { EncodedValue, Position } from '../cluster/backplane.js';
 import type { Entry } from './entry-pool.js';
+
+/**
+ * Readers are woken so many at a time. Each then sends a burst of items in one write. Woken all
+ * together they would take turns, item by item, and each write would hold only a few.
+ */
+const WAKE_GROUP = 16;
+
+/**
+ * A cursor is `<epoch>.<sequence>`. The epoch is random, and new each time that a topic is created.
+ * Redis adds a random third part, since after a rollback it gives out the same numbers again.
+ */
+const CURSOR = /^[\w-]{1,32}\.(0|[1-9]\d{0,13})(?:\.[\w-]{1,32})?$/;
 
 /** Where a server's topics are: in its memory, or in the backplane's log. */
 export interface Store {
@@ -38,12 +52,6 @@ export interface Follower {
   fail(error: unknown): void;
 }
 
-/**
- * Readers are woken so many at a time. Each then sends a burst of items in one write. Woken all
- * together they would take turns, item by item, and each write would hold only a few.
- */
-const WAKE_GROUP = 16;
-
 /** Wakes each follower once. One that has to wait again may add itself to `waiting` meanwhile. */
 export function wakeAll(waiting: Set<Follower>): void {
   if (waiting.size === 0) return;
@@ -64,11 +72,6 @@ export function startHousekeeping(period: number, action: () => void): Cancel {
   (timer as { unref?(): void }).unref?.();
   return () => clear(timer);
 }
-
-// A cursor is `<epoch>.<sequence>`. The epoch is random, and new each time that a topic is created.
-// Redis adds a random third part, since after a rollback it gives out the same numbers again.
-
-const CURSOR = /^[\w-]{1,32}\.(0|[1-9]\d{0,13})(?:\.[\w-]{1,32})?$/;
 
 /** Throws `CursorExpired` for anything that no topic could have given out. */
 export function parseCursor(cursor: unknown): Position {

@@ -1,3 +1,5 @@
+// A topic's values: encoded once when published, and decoded once for all the readers on a node.
+
 import type { PeerSettings } from '../../peer/settings.js';
 import { cannotSerialise } from '../../protocol/codec/encoder.js';
 import { measure, WORST_GROWTH } from '../../protocol/codec/measure.js';
