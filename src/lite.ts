@@ -38,14 +38,14 @@ function notInLite(what: string): TypeError {
 }
 
 /** Throws for an option that only the full peer has. Ignoring one would weaken a guarantee. */
-export function assertLiteOptions(options: object): void {
+function assertLiteOptions(options: object): void {
   for (const name of ['resume', 'credentials', 'validation']) {
     if ((options as JsonObject)[name]) throw notInLite(`The ${name} option`);
   }
 }
 
 /** In place of the extensions, it tells a server that sends a batch why that is refused. */
-export const LITE_EXTENSIONS: readonly Extension[] = [
+const LITE_EXTENSIONS: readonly Extension[] = [
   {
     dispatchBatch: (dispatch, _, reply) =>
       reply(dispatch.reject(new ProtocolError('maxBatch', notInLite('A batch').message))),

@@ -10,7 +10,7 @@ import { asyncIterator, isAsyncIterable, openIterator } from '../util/iterators.
 import { isObject, type JsonObject } from '../util/objects.js';
 import { CallSpan } from './call-span.js';
 
-export interface TracingOptions {
+interface TracingOptions {
   /** Writes `traceparent` into each message. Default `false`: a strict server may refuse it. */
   propagate?: boolean;
 }
