@@ -80,6 +80,14 @@ test('a read of a topic cannot pass for its values', () => {
   expectTypeOf(server.topic('board').read<Tracked<Task>>()).toEqualTypeOf(topic.read());
 });
 
+test('a topic can be wrapped', () => {
+  const wrap = <Value>(inner: Topic<Value>): Topic<Value> => ({
+    publish: (value) => inner.publish(value),
+    read: (options) => inner.read(options),
+  });
+  expectTypeOf(wrap(server.topic<Task>('board'))).toEqualTypeOf<Topic<Task>>();
+});
+
 test('every form of handler may return a read for a contract of plain items', async () => {
   interface Api {
     feed(): AsyncIterable<Task>;

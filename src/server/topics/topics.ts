@@ -1,6 +1,6 @@
 import type { PositionListener } from '../../dispatch/start-position.js';
 import type { PeerSettings } from '../../peer/settings.js';
-import type { Tracked, Untracked } from '../../protocol/tracked.js';
+import type { Tracked } from '../../protocol/tracked.js';
 import { type Awaitable, promiseTry } from '../../util/async.js';
 import { MIB } from '../../util/bytes.js';
 import {
@@ -31,18 +31,13 @@ export interface Topic<Value> {
    *
    * @example feed: (_, { cursor, signal }) => server.topic('board').read({ after: cursor, signal })
    */
-  read(options?: {
+  read<Item extends Tracked<Value> | Value = Tracked<Value>>(options?: {
     after?: string | undefined;
     signal?: AbortSignal;
     /** Gives the whole state, as an item, when there is no cursor and in place of `CursorExpired`. */
     snapshot?: () => Awaitable<Value>;
-  }): AsyncIterableIterator<Tracked<Value>>;
-  /** The same, with the type of the items or of their values named. They are `Tracked` either way. */
-  read<Item extends Tracked<Value> | Value = Tracked<Value>>(options?: {
-    after?: string | undefined;
-    signal?: AbortSignal;
-    snapshot?: () => Awaitable<Value>;
-  }): AsyncIterableIterator<Tracked<Untracked<Item>>>;
+    // `Item` is only tested, so the compiler cannot infer it from where the result goes.
+  }): AsyncIterableIterator<Tracked<[Item] extends [Tracked<infer Named>] ? Named : Value>>;
 }
 
 /** A name may come from a client, and becomes part of several Redis keys. */
