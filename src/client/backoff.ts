@@ -1,6 +1,7 @@
 import { ConnectionClosedError } from '../peer/errors.js';
 import { CLOSE_POLICY_VIOLATION, type CloseInfo } from '../transport/close-codes.js';
 import { assert, assertOptionalFunctions, withDefaults } from '../util/checks.js';
+import { backoffDelay } from '../util/timers.js';
 
 export interface ReconnectOptions {
   /** The shortest wait, in ms. Default 250. */
@@ -61,7 +62,7 @@ export class Backoff {
 
   /** The next try, or `undefined` to give up. Throws what `shouldRetry` throws. */
   next(closeInfo: CloseInfo): Retry | undefined {
-    const { minDelay, maxDelay, maxAttempts, shouldRetry } = this.#options;
+    const { maxAttempts, shouldRetry } = this.#options;
     if (performance.now() - this.#openedAt >= STABLE_AFTER) this.#attempt = 0;
     this.#openedAt = Infinity;
     const attempt = ++this.#attempt;
@@ -73,10 +74,7 @@ export class Backoff {
     if (attempt > maxAttempts || closeInfo.isFinal) return undefined;
     if (!(shouldRetry?.(new ConnectionClosedError(closeInfo)) ?? retryByDefault)) return undefined;
 
-    const longest = Math.min(maxDelay, (minDelay || 1) * 2 ** attempt);
-    const shortest = Math.max(minDelay, longest / 2);
-    // The jitter comes on top of `Retry-After`, or all who were refused would return together.
-    const base = Math.max(shortest, Math.min(closeInfo.retryAfter ?? 0, MAX_RETRY_AFTER));
-    return { attempt, delay: Math.round(base + Math.random() * (longest - shortest)) };
+    const notBefore = Math.min(closeInfo.retryAfter ?? 0, MAX_RETRY_AFTER);
+    return { attempt, delay: Math.round(backoffDelay(attempt, this.#options, notBefore)) };
   }
 }

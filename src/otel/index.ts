@@ -1,3 +1,5 @@
+// The entry `wirepeer/otel`: a middleware and an interceptor that run each call in a span.
+
 import { context, type Context, propagation, ROOT_CONTEXT } from '@opentelemetry/api';
 import type { CallContext, CallMiddleware } from '../dispatch/call.js';
 import type { Interceptor } from '../peer/interceptors.js';
@@ -8,7 +10,7 @@ import { asyncIterator, isAsyncIterable, openIterator } from '../util/iterators.
 import { isObject, type JsonObject } from '../util/objects.js';
 import { CallSpan } from './call-span.js';
 
-export interface TracingOptions {
+interface TracingOptions {
   /** Writes `traceparent` into each message. Default `false`: a strict server may refuse it. */
   propagate?: boolean;
 }

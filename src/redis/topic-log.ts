@@ -1,3 +1,5 @@
+// The `TopicLog` of the Redis backplane.
+
 import type {
   EncodedValue,
   LogLimits,
@@ -25,7 +27,7 @@ export interface LogConnection {
   unsubscribe(channel: string): Promise<void>;
 }
 
-/** What the channel of every topic begins with. Released nodes subscribe to none of them. */
+/** What the channel of every topic begins with. Nodes of early 0.1.0 subscribe to none of them. */
 export const TOPIC_CHANNELS = 'topics:v1:';
 
 type ItemReply = [cursor: string, age: number, types: string, text: string];

@@ -15,7 +15,7 @@ import { stateFor } from '../util/collections.js';
 import { quote } from '../util/errors.js';
 import { AsyncQueue } from '../util/iterators.js';
 import { isObject, type JsonObject } from '../util/objects.js';
-import { startTimer } from '../util/timers.js';
+import { backoffDelay, startTimer } from '../util/timers.js';
 
 export interface SubscribeOptions {
   /** The method that ends the subscription. It is called with `[id]`. */
@@ -338,9 +338,8 @@ function sendRequest(
   };
 }
 
-/** The waits double from the first to the longest, in ms. All the retries take about six minutes. */
-const FIRST_DELAY = 500;
-const LONGEST_DELAY = 30_000;
+/** In ms. All the retries take about six minutes. */
+const RENEWAL_DELAYS = { minDelay: 250, maxDelay: 30_000 };
 const MAX_RETRIES = 20;
 /** The longest wait that a server can ask for, in ms. */
 const MAX_RETRY_AFTER = 300_000;
@@ -365,9 +364,7 @@ function renewalDelay(error: unknown, failures: number): number | undefined {
   // After a closing server's refusal, the next connection usually comes before the delay is over.
   const mayPass = isLimited || error instanceof TimeoutError || isShutdownRefusal(reply);
   if (failures > MAX_RETRIES || !mayPass) return undefined;
-  const longest = Math.min(LONGEST_DELAY, FIRST_DELAY * 2 ** (failures - 1));
-  // The random part keeps subscriptions that were refused together from coming back together.
-  return (isLimited ? retryAfter(reply) : 0) + (longest * (1 + Math.random())) / 2;
+  return (isLimited ? retryAfter(reply) : 0) + backoffDelay(failures, RENEWAL_DELAYS);
 }
 
 function isRateLimit({ code, message }: RpcError): boolean {

@@ -31,9 +31,9 @@ export interface Topic<Value> {
   /** Adds a copy of `value`. Resolves to its cursor once it is stored, and rejects otherwise. */
   publish(value: Value): Promise<string>;
   /**
-   * Gives the items after the cursor `after`, or from now, and then waits for more. If any may be
-   * gone, it throws an `RpcError` with `ErrorCode.CursorExpired`. Readers share the values, so do
-   * not change them. `signal` ends the iteration.
+   * Gives the items after the cursor `after`, or from now, as `{ cursor, value }`, and then waits for
+   * more. If any may be gone, it throws an `RpcError` with `ErrorCode.CursorExpired`. Readers share
+   * the values, so do not change them. `signal` ends the iteration.
    *
    * @example feed: (_, { cursor, signal }) => server.topic('board').read({ after: cursor, signal })
    */
@@ -42,7 +42,8 @@ export interface Topic<Value> {
     signal?: AbortSignal;
     /** Gives the whole state, as an item, when there is no cursor and in place of `CursorExpired`. */
     snapshot?: () => Awaitable<Value>;
-  }): AsyncIterableIterator<Item>;
+    // `Item` is only tested, so the compiler cannot infer it from where the result goes.
+  }): AsyncIterableIterator<Tracked<[Item] extends [Tracked<infer Named>] ? Named : Value>>;
 }
 
 /** A name may come from a client, and becomes part of several Redis keys. */
