@@ -45,11 +45,14 @@ test('it reconnects, and gives onOpen a lite peer each time', async () => {
 });
 
 test('a burst keeps its order', async () => {
-  const { url } = await server({ methods: { echo: async ([n]) => n } });
+  const arrived = [];
+  const { url } = await server({ methods: { echo: async ([n]) => (arrived.push(n), n) } });
   const peer = closing(connect(url));
   const numbers = Array.from({ length: 500 }, (_, n) => n);
   for (let round = 0; round < 3; round++) {
-    expect(await Promise.all(numbers.map((n) => peer.request('echo', [n])))).toEqual(numbers);
+    const answered = [];
+    await Promise.all(numbers.map(async (n) => answered.push(await peer.request('echo', [n]))));
+    expect([arrived.splice(0), answered]).toEqual([numbers, numbers]);
   }
 });
 

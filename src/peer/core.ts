@@ -118,7 +118,7 @@ export class PeerCore implements SessionOwner {
     return validate ? outcome.promise.then(validate) : outcome.promise;
   }
 
-  /** As `peer.notify`. */
+  /** Returns whether the notification was written or queued, or is still with an interceptor. */
   notify(message: OutboundMessage, scope: Scope): boolean {
     const { outbox, settings, events } = this;
     if (settings.interceptors.length === 0) return outbox.notify(message, scope);

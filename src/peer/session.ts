@@ -48,7 +48,7 @@ export interface Connection extends TransportListener {
   readonly session: Session | undefined;
   /** Sends something that shows the other end's heartbeat that we are alive. */
   keepAlive(): void;
-  /** As `ControlFrames.roundTrip`. */
+  /** Calls `done` once all that was sent has arrived. Returns `false` if it has no way to ask. */
   roundTrip(done: () => void): boolean;
 }
 
@@ -60,7 +60,7 @@ export interface Replay {
   record(frame: Frame, calls?: CallsOfFrame): void;
   /** Takes each frame that arrives. Returns `false` if it was an ack, and so is not for the peer. */
   receive(frame: Frame): boolean;
-  /** As `Session.canKeep`. */
+  /** Returns `false` if it has ended the session rather than keep this much more for it. */
   canKeep?(queuedBytes: number): boolean;
   suspend(): void;
   /** Returns the frames that were recorded with `calls`, and are known not to have been read. */

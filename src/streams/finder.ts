@@ -59,7 +59,7 @@ export class StreamFinder {
     return signal?.[STREAM_OF_SIGNAL] ?? this.#running;
   }
 
-  /** As `StreamStart.onReadFromNow`. A read that has found no `stream` may be for any of them. */
+  /** Tells of a read from now. One that has found no `stream` may be for any of the repeats. */
   onReadFromNow(
     stream: StreamStart | undefined,
     isSourceCursor?: (cursor: string) => boolean,

@@ -119,7 +119,7 @@ export class StreamProducer implements ResultWriter, StreamStart {
     else this.#session.inbox.interrupt(this.#call, startLost());
   }
 
-  /** As `ProducerTracking.whenTracked`. */
+  /** Calls `listener` once the stream could be ended here and go on elsewhere, which may be never. */
   whenTracked(listener: () => void): void {
     this.#tracking.whenTracked(listener);
   }

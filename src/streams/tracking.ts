@@ -4,7 +4,6 @@ import { ErrorCode, RpcError } from '../protocol/errors.js';
 import type { Cancel } from '../util/async.js';
 import { Queue } from '../util/collections.js';
 import { nextTurn, startTimer } from '../util/timers.js';
-import type { StreamOptions } from './consumer.js';
 
 /**
  * - `none`: the reader could not open the stream again without a gap or a repeat.
@@ -97,7 +96,7 @@ export class StreamCursors {
   readonly #unread = new Queue<string | undefined>();
 
   /** A reader that gives the `cursor` option, even as `undefined`, says that its stream is tracked. */
-  constructor(options: Pick<StreamOptions, 'cursor'>) {
+  constructor(options: { cursor?: string | undefined }) {
     this.read = this.received = options.cursor ?? undefined;
     this.#tracking = 'cursor' in options ? 'position' : 'none';
   }

@@ -65,7 +65,7 @@ export interface ActivityCounters {
   sent: number;
   /** Whether we have stopped reading, in which case silence says nothing of the other end. */
   paused: boolean;
-  /** As `Transport.buffered`. */
+  /** Bytes that wait to be sent. */
   buffered: number;
   /** Bytes of the current write that the kernel has not taken yet. */
   writing: number;

@@ -17,7 +17,7 @@ const ISO_DATE = /^([+-]\d\d)?\d{4}-\d\d-\d\dT\d\d:\d\d:\d\d(\.\d{1,9})?(Z|[+-]\
 /** Bytes up to this length always get a buffer of their own. More may be a view of their frame. */
 const MAX_COPIED_BYTES = 0x10000;
 
-/** As `ValueFormat.revive`. */
+/** Replaces a parsed message's natural forms with the values that its `rpc.types` lists. */
 export function revive(message: JsonObject, isCall: boolean, attachment?: Attachment): Violation {
   const entries = message[TYPES];
   if (entries === undefined) return undefined;
