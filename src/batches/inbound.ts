@@ -3,7 +3,7 @@ import type { FrameDispatcher } from '../dispatch/dispatcher.js';
 import type { ParsedFrame } from '../protocol/codec/decoder.js';
 import { joinBatch } from '../protocol/codec/encoder.js';
 import { limitError, limitViolation } from '../protocol/limits.js';
-import { byteLength } from '../util/bytes.js';
+import { textSize } from '../util/bytes.js';
 import type { JsonObject } from '../util/objects.js';
 
 // The frames whose responses leave together: a batch, and the body of a POST.
@@ -99,7 +99,7 @@ class ResponseCollector {
     if (id && inbox.scheduler.addGatheredBytes(0) > settings.limits.maxBufferedBytes) {
       text = settings.encoder.error(id, limitError('maxBufferedBytes', settings.limits));
     }
-    const bytes = byteLength(text);
+    const bytes = textSize(text);
     this.#bytes += bytes;
     inbox.scheduler.addGatheredBytes(bytes);
     return text;

@@ -96,3 +96,12 @@ export class PartialBytes {
     return whole;
   }
 }
+
+/**
+ * A text's size on the wire or in memory, whichever is larger. One wide character can make the engine
+ * keep a whole string at two bytes a character.
+ */
+export function textSize(text: string): number {
+  const bytes = byteLength(text);
+  return bytes === text.length ? bytes : Math.max(bytes, 2 * text.length);
+}

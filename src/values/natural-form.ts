@@ -2,8 +2,10 @@
 // lists its kind and path in `rpc.types`. docs/protocol.md describes that member.
 
 import { UnsendableError } from '../protocol/codec/encoder.js';
+import { excerpt } from '../protocol/remote-errors.js';
 import { toBytes } from '../util/bytes.js';
 import type { JsonObject } from '../util/objects.js';
+import { TypeList } from './type-list.js';
 
 /** The member of a message that lists its rich values. */
 export const TYPES = 'rpc.types';
@@ -24,9 +26,6 @@ export type Kind =
 /** Member names and array indexes, from the message's top level through the natural forms. */
 export type Path = (string | number)[];
 
-/** A Map or Set is listed after the values inside it, which are found through its natural form. */
-export type TypeEntry = [Kind, ...Path];
-
 /** Converting a bigint takes more than linear time. Python has the same limit for that reason. */
 export const MAX_BIGINT_DIGITS = 4300;
 
@@ -40,6 +39,12 @@ export function formatPath(path: readonly unknown[]): string {
   return steps.join('').slice(1);
 }
 
+/** About the length of a member's JSON, without what is inside an array or object. */
+function roughLength(key: unknown, value: unknown): number {
+  const keyLength = typeof key === 'string' ? key.length + 3 : 0;
+  return keyLength + (typeof value === 'string' ? value.length : 0) + 3;
+}
+
 /** Built-in objects of which JSON would keep nothing, or nothing useful. */
 const UNSENDABLE = /^(Blob|File|Promise|RegExp|Weak\w+|SharedArrayBuffer|\w*Generator|\w+Stream)$/;
 
@@ -51,8 +56,11 @@ export type SuspectListener = (value: object, path: Path) => void;
  * changes what it is given, and copies only the arrays and objects on the way to a rich value.
  */
 export class NaturalFormWriter {
-  readonly types: TypeEntry[] = [];
+  /** A Map or Set is listed after the values inside it, which are found through its natural form. */
+  readonly types = new TypeList();
   readonly #path: Path;
+  /** The JSON of `#path` up to each step, as far as it was needed. It spares writing a key again. */
+  readonly #pathTexts: string[] = [];
   readonly #ancestors: object[] = [];
   readonly #writeBytes: (bytes: Uint8Array) => string;
   readonly #onSuspect: SuspectListener;
@@ -152,18 +160,34 @@ export class NaturalFormWriter {
   }
 
   #writeChild(key: string | number, value: unknown): unknown {
+    this.types.countJson(roughLength(key, value));
     if (typeof value === 'string' || typeof value === 'boolean') return value;
     this.#path.push(key);
     const form = this.write(value);
     this.#path.pop();
+    if (this.#pathTexts.length > this.#path.length) this.#pathTexts.pop();
     return form;
   }
 
   #note<Form>(kind: Kind, form: Form): Form {
     // The other end would refuse the path.
     if (this.#path.includes('__proto__')) throw this.#refuse(`a ${kind} under "__proto__"`);
-    this.types.push([kind, ...this.#path]);
-    return form;
+    const ownLength = roughLength(this.#path[this.#path.length - 1], form);
+    if (typeof form === 'string') this.types.countJson(form.length);
+    if (this.types.add(`["${kind}"${this.#pathText()}]`, ownLength)) return form;
+    throw new UnsendableError(
+      `"${TYPES}" would be far longer than the data, since it has the whole path of each value ` +
+        `such as the ${kind} at ${excerpt(formatPath(this.#path))}`,
+    );
+  }
+
+  /** The steps of `#path` as JSON, each after a comma. */
+  #pathText(): string {
+    const texts = this.#pathTexts;
+    for (let at = texts.length; at < this.#path.length; at++) {
+      texts.push(`${at > 0 ? texts[at - 1] : ''},${JSON.stringify(this.#path[at])}`);
+    }
+    return texts[texts.length - 1]!;
   }
 
   #refuse(what: string): UnsendableError {

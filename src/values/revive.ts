@@ -9,6 +9,7 @@ import { excerpt } from '../protocol/remote-errors.js';
 import { toBytes } from '../util/bytes.js';
 import type { JsonObject } from '../util/objects.js';
 import { fromBase64 } from './bytes.js';
+import { keysCollide } from './collisions.js';
 import { type Kind, MAX_BIGINT_DIGITS, TYPES } from './natural-form.js';
 
 /** What `Date.prototype.toJSON` writes, with any precision and any offset. */
@@ -78,7 +79,6 @@ class Problem {
 /** Makes the values of one message from their natural forms. */
 class NaturalFormReader {
   readonly #attachment: Attachment | undefined;
-  readonly #collections = new CollectionBuilder();
 
   constructor(attachment: Attachment | undefined) {
     this.#attachment = attachment;
@@ -100,8 +100,9 @@ class NaturalFormReader {
       case 'bigint':
         return readBigInt(form);
       case 'Map':
+        return readMap(form);
       case 'Set':
-        return this.#readCollection(kind, form);
+        return readSet(form);
       case 'Uint8Array':
       case 'ArrayBuffer': {
         const bytes = this.#readBytes(form, kind === 'Uint8Array');
@@ -110,15 +111,6 @@ class NaturalFormReader {
       default:
         return new Problem('has an unknown kind');
     }
-  }
-
-  #readCollection(kind: 'Map' | 'Set', form: unknown): unknown {
-    if (!Array.isArray(form) || (kind === 'Map' && !form.every(isPair))) return new Problem();
-    const collection =
-      kind === 'Map'
-        ? this.#collections.toMap(form as [unknown, unknown][])
-        : this.#collections.toSet(form);
-    return collection ?? new Problem('has too many keys with the same hash');
   }
 
   #readBytes(form: unknown, mayBeView: boolean): Uint8Array | Problem {
@@ -136,6 +128,18 @@ class NaturalFormReader {
     const isLarge = length > MAX_COPIED_BYTES && length > bytes.buffer.byteLength / 2;
     return mayBeView && isLarge && 'readUInt8' in bytes ? toBytes(bytes) : new Uint8Array(bytes);
   }
+}
+
+const COLLIDING = 'has too many keys with the same hash';
+
+function readMap(form: unknown): Map<unknown, unknown> | Problem {
+  if (!Array.isArray(form) || !form.every(isPair)) return new Problem();
+  return keysCollide(form, (pair) => pair[0]) ? new Problem(COLLIDING) : new Map(form);
+}
+
+function readSet(form: unknown): Set<unknown> | Problem {
+  if (!Array.isArray(form)) return new Problem();
+  return keysCollide<unknown>(form, (key) => key) ? new Problem(COLLIDING) : new Set(form);
 }
 
 function readDate(form: unknown): Date | Problem {
@@ -156,55 +160,4 @@ function isPair(value: unknown): value is [unknown, unknown] {
 
 function isSize(value: unknown): value is number {
   return Number.isInteger(value) && (value as number) >= 0;
-}
-
-/** How many numeric keys are added between two looks at the clock. */
-const KEYS_PER_CHECK = 1024;
-/** What that many may take, in ms. It is some twenty times what they do take. */
-const NORMAL_TIME = 1;
-/** The most that one interval counts for, so that a pause of the process refuses no message. */
-const MAX_COUNTED_TIME = 25;
-/** How much time above the normal one message may take, in ms. */
-const MAX_EXCESS_TIME = 250;
-
-/**
- * Builds the Maps and Sets of one message. Engines hash numbers and bigints with no secret, so a
- * sender can choose keys that all collide, and a megabyte of those would take many seconds.
- */
-class CollectionBuilder {
-  #numericKeys = 0;
-  #time = 0;
-  #excessTime = 0;
-
-  /** Gives `undefined` if the keys collide. */
-  toSet(items: unknown[]): Set<unknown> | undefined {
-    const set = new Set();
-    const add = (item: unknown): unknown => set.add(item);
-    return this.#addAll(items, add, (item) => item) ? set : undefined;
-  }
-
-  /** Gives `undefined` if the keys collide. */
-  toMap(entries: [unknown, unknown][]): Map<unknown, unknown> | undefined {
-    const map = new Map();
-    const add = ([key, value]: [unknown, unknown]): unknown => map.set(key, value);
-    return this.#addAll(entries, add, ([key]) => key) ? map : undefined;
-  }
-
-  #addAll<T>(list: T[], add: (entry: T) => unknown, keyOf: (entry: T) => unknown): boolean {
-    let since = performance.now();
-    for (const entry of list) {
-      add(entry);
-      const type = typeof keyOf(entry);
-      if ((type !== 'number' && type !== 'bigint') || ++this.#numericKeys % KEYS_PER_CHECK)
-        continue;
-      const now = performance.now();
-      const excess = this.#time + now - since - NORMAL_TIME;
-      this.#excessTime += Math.max(0, Math.min(excess, MAX_COUNTED_TIME));
-      if (this.#excessTime > MAX_EXCESS_TIME) return false;
-      this.#time = 0;
-      since = now;
-    }
-    this.#time += performance.now() - since;
-    return true;
-  }
 }

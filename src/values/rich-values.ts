@@ -18,13 +18,7 @@ import { quote } from '../util/errors.js';
 import type { JsonObject } from '../util/objects.js';
 import { microtask } from '../util/timers.js';
 import { joinFrame, RANGE_PREFIX, splitFrame, toBase64, toTextFrame } from './bytes.js';
-import {
-  NaturalFormWriter,
-  type Path,
-  type SuspectListener,
-  type TypeEntry,
-  TYPES,
-} from './natural-form.js';
+import { NaturalFormWriter, type Path, type SuspectListener, TYPES } from './natural-form.js';
 import { warnIfOpaque } from './opaque.js';
 import { revive } from './revive.js';
 
@@ -66,7 +60,7 @@ class RichEncoder extends Encoder {
     if (error.data === undefined) return super.error(id, error);
     const writer = new NaturalFormWriter(['error', 'data'], toBase64, this.#inReply);
     const data = writer.write(error.data);
-    return addTypes(super.error(id, { ...toErrorObject(error), data }), writer.types);
+    return addTypes(super.error(id, { ...toErrorObject(error), data }), writer.types.text);
   }
 
   override toText(frame: Frame): string {
@@ -110,7 +104,7 @@ class Draft {
 
   /** Takes the text of the message in its natural forms. */
   finish(natural: Frame): Frame {
-    const text = addTypes(natural as string, this.writer.types);
+    const text = addTypes(natural as string, this.writer.types.text);
     if (!this.#parts) return text;
     const [head, ...rest] = text.split(`"${this.#marker}`);
     const ranges = rest.map((piece) => RANGE_PREFIX + piece.replace('"', ''));
@@ -126,8 +120,8 @@ class Draft {
   }
 }
 
-function addTypes(text: string, types: TypeEntry[]): string {
-  return types.length === 0 ? text : `${text.slice(0, -1)},"${TYPES}":${JSON.stringify(types)}}`;
+function addTypes(text: string, types: string): string {
+  return types ? `${text.slice(0, -1)},"${TYPES}":${types}}` : text;
 }
 
 const format: ValueFormat = {
@@ -137,7 +131,7 @@ const format: ValueFormat = {
   revive,
   encodeResult(value, encoder) {
     const writer = new NaturalFormWriter(['result'], toBase64, warnIn("a topic's value", encoder));
-    return [encoder.value(writer.write(value)), writer.types];
+    return [encoder.value(writer.write(value)), writer.types.text];
   },
 };
 

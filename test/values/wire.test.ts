@@ -262,3 +262,13 @@ test('whatever a frame says, it is answered once and pollutes nothing', async ()
   );
   expect([outcomes, prototypes()]).toEqual([new Set(['taken', 'values']), before]);
 });
+
+test('a long path above many values is refused, and the error says where', async () => {
+  const { caller } = pair({ ...rich, methods: { echo } }, rich);
+  const zeros = Array.from({ length: 2000 }, () => -0);
+  const { message } = await failure(caller.request('echo', [{ ['k'.repeat(2000)]: zeros }]));
+  expect(message).toMatch(/"rpc.types" would be far longer.* -0 at params\[0\]\.kkk/);
+  expect(message.length).toBeLessThan(1000);
+  const ordinary = { report: { temperatureReadings: { bySensor: zeros } } };
+  expect(await caller.request('echo', [ordinary])).toEqual(ordinary);
+});

@@ -139,6 +139,6 @@ export interface ValueFormat extends Values {
   split(frame: Uint8Array): [text: string, attachment?: Attachment];
   /** Replaces a parsed message's natural forms with the values that they stand for. */
   revive(message: JsonObject, isCall: boolean, attachment?: Attachment): Violation;
-  /** Writes one value outside a message: its JSON, and the `rpc.types` that it needs as a result. */
-  encodeResult(value: unknown, encoder: Encoder): [text: string, types: unknown[]];
+  /** Writes one value outside a message: its JSON, and that of its `rpc.types` as a result, or `''`. */
+  encodeResult(value: unknown, encoder: Encoder): [text: string, types: string];
 }

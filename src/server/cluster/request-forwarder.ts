@@ -4,6 +4,7 @@ import type { PeerCore } from '../../peer/core.js';
 import { ConnectionClosedError, TimeoutError } from '../../peer/errors.js';
 import type { PeerSettings } from '../../peer/session.js';
 import { plainNumber } from '../../protocol/codec/decoder.js';
+import { cannotSerialise } from '../../protocol/codec/encoder.js';
 import { RpcError } from '../../protocol/errors.js';
 import {
   assertId,
@@ -110,10 +111,11 @@ export class RequestForwarder {
     const controller = new AbortController();
     const { signal } = controller;
     const sendOutcome = (failure: SerializedError | undefined, value: unknown): void => {
-      const [text, types] =
+      const [text, typesText] =
         value === undefined
           ? ['']
           : (values?.encodeResult(value, encoder) ?? [encoder.value(value)]);
+      const types = typesText ? (JSON.parse(typesText) as unknown[]) : undefined;
       this.#bus.publishOrDrop(nodeChannel(from), 'outcome', { call, failure, types }, text);
     };
     try {
@@ -133,8 +135,15 @@ export class RequestForwarder {
       sendOutcome(undefined, result);
     } catch (error) {
       // After an abort the caller has given up or cannot be reached, so no outcome is sent.
-      if (!signal.aborted) {
+      if (signal.aborted) return;
+      try {
         sendOutcome(serializeError(error), error instanceof RpcError ? error.data : undefined);
+      } catch (cause) {
+        // The peer chose the data, and not all that can be read can be written again.
+        sendOutcome(
+          serializeError(cannotSerialise("The data of the peer's error", cause)),
+          undefined,
+        );
       }
     } finally {
       this.#remove(call);

@@ -1,7 +1,7 @@
 // The items of topics that this node holds in memory, and what each counts for against the limits.
 
 import type { Tracked } from '../../protocol/tracked.js';
-import { byteLength } from '../../util/bytes.js';
+import { textSize } from '../../util/bytes.js';
 import { type Linked, LinkedList } from '../../util/collections.js';
 import type { EncodedValue, Position, StoredItem } from '../cluster/backplane.js';
 
@@ -33,12 +33,6 @@ export interface Entries {
 /** What a value counts for against the limits. */
 export function sizeOf({ text, types }: EncodedValue): number {
   return textSize(text) + textSize(types) + ENTRY_OVERHEAD;
-}
-
-/** One wide character can make the engine keep a whole string at two bytes a character. */
-function textSize(text: string): number {
-  const bytes = byteLength(text);
-  return bytes === text.length ? bytes : Math.max(bytes, 2 * text.length);
 }
 
 /** The entries of all topics on this node, in the order in which they came. */

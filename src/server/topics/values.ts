@@ -15,8 +15,8 @@ export function encodeValue(settings: PeerSettings, topic: string, value: unknow
   try {
     // The encoder would write `null` for these.
     assert(typeof value !== 'function' && typeof value !== 'symbol', `It is a ${typeof value}`);
-    const [text, types] = values?.encodeResult(value, encoder) ?? [encoder.value(value), []];
-    return { text, types: types.length > 0 ? JSON.stringify(types) : '' };
+    const [text, types] = values?.encodeResult(value, encoder) ?? [encoder.value(value), ''];
+    return { text, types };
   } catch (cause) {
     throw cannotSerialise(`An item of the topic ${quote(topic)}`, cause);
   }
