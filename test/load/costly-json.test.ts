@@ -14,6 +14,18 @@ test.each([
   ],
   ['objects with an integer key', '1', () => list(990_000, () => '{"34":0}'), 'maxContainers'],
   [
+    'objects with an integer key that is escaped',
+    '1',
+    () => list(500_000, () => '{"\\u00334":0}'),
+    'maxContainers',
+  ],
+  [
+    'objects with keys that only begin like integers',
+    '1',
+    () => list(180_000, () => '{"24h":1,"007":1,"\\u00e9":1,"1800000000000":1}'),
+    undefined,
+  ],
+  [
     'objects with keys of their own',
     '1',
     () => list(780_000, (n) => `{"k${n.toString(36)}":0}`),

@@ -6,6 +6,17 @@ const FREE_CONTAINERS = 40_000;
 const MAX_FAST_MEMBERS = 128;
 const HASH_SLOTS = 0x400000;
 
+/** An integer of up to ten digits with no leading zero, and its closing quote. Escapes can spell digits. */
+const INTEGER_KEY = /(?:0|\\u0030|(?:\\u003)?[1-9](?:(?:\\u003)?\d){0,9})"/y;
+
+/** Whether V8 may keep the key whose quote is at `start` as an array index, unlike "24h" or "007". */
+function isIntegerKey(text: string, start: number): boolean {
+  const first = text[start + 1]!;
+  if ((first < '0' || first > '9') && first !== '\\') return false;
+  INTEGER_KEY.lastIndex = start + 1;
+  return INTEGER_KEY.test(text);
+}
+
 /**
  * Finds the keys that make an object take several times the usual memory: an integer, for which V8
  * adds an array, and a key that it has not seen, for which it makes a hidden class. Without this, a
@@ -30,10 +41,8 @@ export class KeyCost {
 
   /** The key lies between the quotes at `start` and at `end - 1`. */
   addKey(text: string, start: number, end: number, level: number): void {
-    const first = text[start + 1]!;
-    // An escape could spell a digit.
-    if ((first >= '0' && first <= '9') || first === '\\') {
-      if (!this.#hasInteger[level]) this.#total += 5;
+    if (!this.#hasInteger[level] && isIntegerKey(text, start)) {
+      this.#total += 5;
       this.#hasInteger[level] = true;
     }
     if (++this.#members[level]! > MAX_FAST_MEMBERS) return;

@@ -30,7 +30,7 @@ export function measure(container: object, levels: number, charBytes: number): n
   }
   for (const name in container) {
     // Integer keys come first, so only the first key need be looked at.
-    if (bytes === CONTAINER_BYTES && name < ':' && name >= '0') bytes += ELEMENTS_BYTES;
+    if (bytes === CONTAINER_BYTES && name < ':' && /^\d+$/.test(name)) bytes += ELEMENTS_BYTES;
     const member = (container as JsonObject)[name];
     bytes += MEMBER_BYTES + name.length + measureValue(member, levels, charBytes);
   }
