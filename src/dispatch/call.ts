@@ -85,6 +85,8 @@ export class InboundCall {
   /** Its neighbours in the list of running calls. */
   older: InboundCall | undefined;
   newer: InboundCall | undefined;
+  /** Whether its name has a handler or a listener. It is set only for middleware to see. */
+  isServed?: boolean;
   readonly #lifetime: Lifetime;
   #reply: Reply | undefined;
   #abortReason?: Error;
@@ -144,6 +146,15 @@ export class InboundCall {
     this.#extras?.onFirstRead?.();
   }
 
+  /** Has `listener` told of the response too. Ask only while `expectsResponse`. */
+  afterResponse(listener: Reply): void {
+    const reply = this.#reply!;
+    this.#reply = (frame, id) => {
+      reply(frame, id);
+      listener(frame, id);
+    };
+  }
+
   /** Only the first response is sent. */
   respond(frame?: Frame): void {
     const reply = this.#reply;
@@ -197,8 +208,16 @@ function discard({ source, context }: BoundIterable): void {
   context(() => discardIterable(source));
 }
 
-/** Holds a function, as `Peer` does, so that a context also works inside a proxy such as Vue's. */
-const SOURCE = Symbol('wirepeer.source');
+/**
+ * Holds a function, as `Peer` does, so that a context also works inside a proxy such as Vue's.
+ * `Symbol.for` lets the ESM and CommonJS copies of the library read each other's contexts.
+ */
+const SOURCE = Symbol.for('wirepeer.source');
+
+/** The call behind a context, or `undefined` for one that was written by hand. */
+export function callOf(context: CallContext): InboundCall | undefined {
+  return (context as Partial<HandlerContext>)[SOURCE]?.().call;
+}
 
 /**
  * V8 puts a function that is written straight into a property in the old generation. There it would

@@ -67,6 +67,8 @@ export class HandlerRegistry {
   invoke(call: InboundCall, order: StartOrder): unknown {
     const chain = this.#middleware;
     if (chain.length === 0) return this.#handle(call, order);
+    const { method } = call.context;
+    call.isServed = this.hasHandler(method) || (!call.id && this.hasListeners(method));
     return runMiddleware(chain, call, () => this.#handle(call, order), this.#report);
   }
 

@@ -13,7 +13,7 @@ import {
   SpanStatusCode,
   trace,
 } from '@opentelemetry/api';
-import { ErrorCode, RpcError } from '../protocol/errors.js';
+import { RpcError } from '../protocol/errors.js';
 import { toError } from '../util/errors.js';
 
 export type Side = 'client' | 'server';
@@ -42,29 +42,41 @@ function durations(side: Side): Histogram {
   return instruments[side];
 }
 
+/** What a span is told of its call. */
+export interface SpanSubject {
+  readonly method: string;
+  readonly id?: string | number | null | undefined;
+  /** Set if nothing here serves `method`. */
+  readonly isUnknown?: boolean;
+}
+
 /** The span of one call, and its duration. */
 export class CallSpan {
   /** The parent's context, with this span as the active one. */
   readonly context: Context;
   readonly #side: Side;
   readonly #span: Span;
-  readonly #method: string;
   /** Those that the span and the duration share. */
   readonly #attributes: Attributes;
   readonly #startedAt = performance.now();
   #hasEnded = false;
 
-  constructor(side: Side, method: string, parent: Context, id?: string | number | null) {
+  constructor(side: Side, { method, id, isUnknown }: SpanSubject, parent: Context) {
     this.#side = side;
-    this.#method = method.slice(0, MAX_TEXT_LENGTH);
-    this.#attributes = { 'rpc.system.name': 'jsonrpc', 'rpc.method': this.#method };
+    const name = method.slice(0, MAX_TEXT_LENGTH);
+    this.#attributes = {
+      'rpc.system.name': 'jsonrpc',
+      'rpc.method': isUnknown ? OTHER_METHOD : name,
+    };
     const attributes = {
       ...this.#attributes,
       'jsonrpc.protocol.version': '2.0',
+      ...(isUnknown && { 'rpc.method_original': name }),
       ...(id != null && { 'jsonrpc.request.id': `${id}`.slice(0, MAX_TEXT_LENGTH) }),
     };
     const kind = side === 'client' ? SpanKind.CLIENT : SpanKind.SERVER;
-    this.#span = trace.getTracer(SCOPE).startSpan(this.#method, { kind, attributes }, parent);
+    const tracer = trace.getTracer(SCOPE);
+    this.#span = tracer.startSpan(isUnknown ? 'jsonrpc' : name, { kind, attributes }, parent);
     this.context = trace.setSpan(parent, this.#span);
   }
 
@@ -77,16 +89,14 @@ export class CallSpan {
     durations(this.#side).record(seconds, this.#attributes, this.context);
   }
 
-  fail(thrown: unknown): void {
+  /** @param replyCode The code that the caller was sent, if `thrown` was hidden from it. */
+  fail(thrown: unknown, replyCode?: number): void {
     if (this.#hasEnded) return;
     const error = toError(thrown);
-    const code = error instanceof RpcError ? error.code : undefined;
-    this.#attributes['error.type'] = `${code ?? error.name}`;
+    const ownCode = error instanceof RpcError ? error.code : undefined;
+    const code = replyCode ?? ownCode;
+    this.#attributes['error.type'] = ownCode === undefined ? error.name : `${code}`;
     if (code !== undefined) this.#attributes['rpc.status_code'] = `${code}`;
-    if (this.#side === 'server' && code === ErrorCode.MethodNotFound) {
-      this.#attributes['rpc.method'] = OTHER_METHOD;
-      this.#span.setAttribute('rpc.method_original', this.#method).updateName('jsonrpc');
-    }
     this.#span.setStatus({ code: SpanStatusCode.ERROR, message: error.message });
     this.end();
   }

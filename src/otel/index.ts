@@ -1,7 +1,7 @@
 // The entry `wirepeer/otel`: a middleware and an interceptor that run each call in a span.
 
 import { context, type Context, propagation, ROOT_CONTEXT } from '@opentelemetry/api';
-import type { CallContext, CallMiddleware } from '../dispatch/call.js';
+import { type CallContext, type CallMiddleware, callOf } from '../dispatch/call.js';
 import type { Interceptor } from '../peer/interceptors.js';
 import { ErrorCode, RpcError } from '../protocol/errors.js';
 import { abortReason, onAbort } from '../util/async.js';
@@ -9,6 +9,7 @@ import { assertBooleans, warnOfUnknownOptions } from '../util/checks.js';
 import { asyncIterator, isAsyncIterable, openIterator } from '../util/iterators.js';
 import { isObject, type JsonObject } from '../util/objects.js';
 import { CallSpan } from './call-span.js';
+import { endWithReply, type SpanOutcome } from './reply.js';
 
 interface TracingOptions {
   /** Writes `traceparent` into each message. Default `false`: a strict server may refuse it. */
@@ -34,11 +35,14 @@ export function tracing(options: TracingOptions = {}): {
   assertBooleans({ propagate });
   return {
     middleware(call, next) {
-      const span = new CallSpan('server', call.method, parentOf(call), call.id);
-      return runInSpan(span, next, () => call.signal);
+      const inbound = callOf(call);
+      const subject = { method: call.method, id: call.id, isUnknown: inbound?.isServed === false };
+      const span = new CallSpan('server', subject, parentOf(call));
+      const outcome = inbound?.expectsResponse ? endWithReply(span, inbound) : span;
+      return runInSpan(outcome, next, () => call.signal);
     },
     interceptor(call, next) {
-      const span = new CallSpan('client', call.method, context.active());
+      const span = new CallSpan('client', { method: call.method }, context.active());
       if (propagate) propagation.inject(span.context, call.attributes);
       return runInSpan(span, next, () => call.options.signal);
     },
@@ -60,7 +64,7 @@ function parentOf({ peer, attributes, params }: CallContext): Context {
 
 /** @param signal A function, because only a stream should pay for a handler's signal. */
 async function runInSpan(
-  span: CallSpan,
+  span: SpanOutcome,
   next: () => Promise<unknown>,
   signal: () => AbortSignal | undefined,
 ): Promise<unknown> {
@@ -77,7 +81,7 @@ async function runInSpan(
 
 /** Ends the span with the stream. A generator would not do: it cannot be closed while it waits. */
 function traceItems(
-  span: CallSpan,
+  span: SpanOutcome,
   iterable: AsyncIterable<unknown>,
   signal: AbortSignal | undefined,
 ): AsyncIterableIterator<unknown> {

@@ -16,6 +16,8 @@ import {
   events,
   failure,
   gate,
+  never,
+  notification,
   pair,
   request,
   scripted,
@@ -98,6 +100,58 @@ test('failures have their code, and an unknown method adds no name', async () =>
     [names.ATTR_RPC_METHOD]: '_OTHER',
     [names.ATTR_RPC_METHOD_ORIGINAL]: 'made-up',
   });
+});
+
+test('a name that nothing serves is _OTHER, whatever becomes of its call', async () => {
+  const refuse = ({ id }, next) => (id ? Promise.reject(new RpcError(401, 'No')) : next());
+  const middleware = [...traced().middleware, refuse];
+  const { caller, callee } = pair({ middleware, methods: { handled() {} } });
+  callee.onNotification('heard', () => {});
+  for (const name of ['made-up', 'heard', 'handled']) caller.notify(name);
+  await spans(3);
+  for (const name of ['made-up', 'heard', 'handled']) await failure(caller.request(name));
+  const methods = (await spans(6)).map(({ attributes }) => attributes[names.ATTR_RPC_METHOD]);
+  expect(methods).toEqual(['_OTHER', 'heard', 'handled', '_OTHER', '_OTHER', 'handled']);
+});
+
+const cycle: any = {};
+cycle.self = cycle;
+
+test.each([
+  ['throws a TypeError', () => (null as any).name, -32603],
+  ['returns a cycle', () => cycle, -32603],
+  ['throws data with a cycle', () => Promise.reject(new RpcError(404, 'No', cycle)), -32603],
+  ['is a stream', async function* () {}, -32600],
+  ['has its result refused by an outer middleware', () => 'secret', 403],
+])('the span has the code of the reply if the handler %s', async (_, handler, code) => {
+  async function outer(_, next) {
+    const outcome = await next();
+    if (outcome === 'secret') throw new RpcError(403, 'Forbidden');
+    return outcome;
+  }
+  const middleware = [outer, ...traced().middleware];
+  const { caller, callee } = pair({ middleware, methods: { handler } });
+  events(callee, 'error');
+  expect((await failure(caller.request('handler'))).code).toBe(code);
+  const [{ status, attributes }] = await spans(1);
+  expect(status.code).toBe(SpanStatusCode.ERROR);
+  expect(attributes[names.ATTR_RPC_STATUS_CODE]).toBe(`${code}`);
+});
+
+test('a masked error keeps its name, and a cancel ends a span whose handler runs on', async () => {
+  const methods = { broken: () => Promise.reject(new TypeError('Oops')), stuck: never };
+  const end = scripted({ ...traced(), methods });
+  events(end.peer, 'error');
+  end.send(request(1, 'broken'));
+  await end.next();
+  end.send(request(2, 'stuck'));
+  end.send(notification('$/cancelRequest', { id: 2 }));
+  const [broken, stuck] = await spans(2);
+  expect([broken.attributes[names.ATTR_ERROR_TYPE], broken.status.message]).toEqual([
+    'TypeError',
+    'Oops',
+  ]);
+  expect(stuck.attributes[names.ATTR_RPC_STATUS_CODE]).toBe('-32800');
 });
 
 test.each(['ends', 'fails', 'is left'])("a stream's span lasts until it %s", async (how) => {
