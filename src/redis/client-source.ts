@@ -22,6 +22,14 @@ export interface Client {
 interface ClientOptions {
   readonly database?: number;
   readonly socket?: SocketOptions;
+  readonly credentialsProvider?: { readonly type: string };
+}
+
+/** Gives a client new credentials as the old ones expire, until its subscription is disposed of. */
+interface StreamingProvider {
+  readonly type: string;
+  subscribe(listener: unknown): Promise<[credentials: unknown, subscription: { dispose(): void }]>;
+  onReAuthenticationError(error: unknown): void;
 }
 
 interface SocketOptions {
@@ -61,7 +69,37 @@ export function fromClient(client: Client): ClientSource {
 }
 
 export function duplicate(client: Client, signal: AbortSignal): Client {
-  return client.duplicate(overrides(client.options?.socket ?? {}, signal));
+  const { socket = {}, credentialsProvider: provider } = client.options ?? {};
+  return client.duplicate({
+    ...overrides(socket, signal),
+    ...(provider?.type === 'streaming-credentials-provider' && {
+      credentialsProvider: disposingOnAbort(provider as StreamingProvider, signal),
+    }),
+  });
+}
+
+/**
+ * Ends the provider's subscriptions when `signal` aborts. `destroy` cannot be left to do it: in
+ * node-redis 5 it throws first if the socket has closed, and before 6.4 it misses a subscription
+ * that is still being made.
+ */
+function disposingOnAbort(provider: StreamingProvider, signal: AbortSignal): StreamingProvider {
+  return {
+    type: provider.type,
+    onReAuthenticationError: (error) => provider.onReAuthenticationError(error),
+    async subscribe(listener) {
+      const [credentials, subscription] = await provider.subscribe(listener);
+      let isDisposed = false;
+      const dispose = (): void => {
+        if (isDisposed) return;
+        isDisposed = true;
+        subscription.dispose();
+      };
+      if (signal.aborted) dispose();
+      else signal.addEventListener('abort', dispose);
+      return [credentials, { dispose }];
+    },
+  };
 }
 
 export function addressOf(client: Client): string {
@@ -82,6 +120,11 @@ function overrides(socket: SocketOptions, signal: AbortSignal): object {
     commandOptions: { timeout: undefined },
     // A cache that the user's client shares would be cleared at each of our reconnects.
     clientSideCache: undefined,
+    // On a notice of maintenance, node-redis would hold our commands back, give them a timeout of
+    // its own, and change sockets without a word of the messages that were missed.
+    maintNotifications: 'disabled',
+    // A link has its own probes, which need no permission.
+    pingInterval: undefined,
     socket: {
       ...socket,
       // Node sends no TLS server name unless given one, and hosted services route by it. An IP

@@ -2,6 +2,7 @@
 
 import type { Backplane } from '../server/cluster/backplane.js';
 import { assert, withDefaults } from '../util/checks.js';
+import { tryOrUndefined } from '../util/errors.js';
 import { isObject } from '../util/objects.js';
 import { type Client, type ClientSource, fromClient, fromUrl } from './client-source.js';
 import { RedisConnection } from './connection.js';
@@ -46,7 +47,15 @@ export function redisBackplane(options?: RedisBackplaneOptions): Backplane {
 }
 
 function urlSource(url: string): () => ClientSource {
-  assert(/^rediss?:\/\//.test(url) && URL.canParse(url), 'url must be a redis:// or rediss:// URL');
+  // Neither message quotes the URL, which may hold a password.
+  const advice = 'Escape its user name and password with encodeURIComponent';
+  const isUrl = /^rediss?:\/\//.test(url) && URL.canParse(url);
+  assert(isUrl, `url must be a redis:// or rediss:// URL. ${advice}`);
+  const { username, password } = new URL(url);
+  assert(
+    tryOrUndefined(() => decodeURIComponent(`${username}:${password}`)) !== undefined,
+    `url has a stray "%", which must be written as "%25". ${advice}`,
+  );
   const source = fromUrl(url);
   return () => source;
 }

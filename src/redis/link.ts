@@ -1,10 +1,11 @@
 // A link is one attempt's sockets to Redis, with the probes that tell when they have failed.
 
 import { type Cancel, ignore } from '../util/async.js';
+import { tryOrUndefined } from '../util/errors.js';
 import { startInterval, waitAtMost } from '../util/timers.js';
 import type { Client, ClientSource } from './client-source.js';
 import { Publisher } from './publisher.js';
-import { flatten, isRefusal } from './replies.js';
+import { flatten, isErrorReply, isRefusal } from './replies.js';
 
 /**
  * How often, in ms, the watchdog ticks and probes Redis. A frozen Redis leaves its sockets open, so
@@ -21,6 +22,10 @@ const DROPPED =
   "Redis closed this node's subscription, and messages from other nodes were lost. It does that " +
   'when a node falls behind by more than its "client-output-buffer-limit pubsub", by default ' +
   '32 MiB, or 8 MiB for 60 s';
+
+const CLUSTER_MODE =
+  'It is in cluster mode, and redisBackplane does not support Redis Cluster. Use a Redis with ' +
+  '"cluster-enabled no"';
 
 /**
  * The commands that a `Probe` tries, best first. `HELLO` tells the role and no ACL can forbid it,
@@ -107,7 +112,9 @@ export class Link {
   destroy(): void {
     this.#state = 'destroyed';
     this.#stopWatchdog?.();
-    for (const { client } of this.#clients) if (client.isOpen) client.destroy();
+    // A client whose socket has closed still has a place in node-redis's metrics to give up.
+    // Version 5 throws for one.
+    for (const { client } of this.#clients) tryOrUndefined(() => client.destroy());
     this.#lifetime.abort();
   }
 
@@ -127,7 +134,7 @@ export class Link {
 
   /** The channels that match a glob and have subscribers. */
   channels(pattern: string): Promise<string[]> {
-    return this.#outbound.client.sendCommand(['PUBSUB', 'CHANNELS', pattern]) as Promise<string[]>;
+    return this.command(['PUBSUB', 'CHANNELS', pattern]) as Promise<string[]>;
   }
 
   /** Asks for the role of the Redis that the publisher is connected to. */
@@ -165,7 +172,10 @@ export class Link {
     const command = this.#subscribed.has(channel)
       ? client.unsubscribe(channel).then(() => this.#subscribed.delete(channel))
       : client.subscribe(channel, this.#onMessage).then(() => this.#subscribed.add(channel));
-    const change = command.finally(() => this.#pendingChanges.delete(channel));
+    const change = command
+      // After a reconnect, a probe may wait in node-redis behind a subscribe for every room.
+      .then(() => (this.#inbound.idleTicks = 0))
+      .finally(() => this.#pendingChanges.delete(channel));
     this.#pendingChanges.set(channel, change);
     return change;
   }
@@ -182,6 +192,7 @@ export class Link {
       else this.#fail(error);
     });
     await client.connect();
+    if (await isInClusterMode(client)) throw new Error(CLUSTER_MODE);
     return watched;
   }
 
@@ -239,6 +250,20 @@ class Probe {
     }
     return 'unknown';
   }
+}
+
+/**
+ * A shard takes every command of ours, but counts only its own subscribers, and refuses a topic's
+ * keys. `INFO` is for a Redis without `HELLO`. One that answers neither is taken not to be a shard.
+ */
+async function isInClusterMode(client: Client): Promise<boolean> {
+  const ask = (...command: string[]): Promise<unknown> =>
+    client.sendCommand(command).catch((error: unknown) => {
+      if (!isErrorReply(error)) throw error;
+    });
+  const fields = flatten(await ask('HELLO'));
+  if (fields.includes('mode')) return fields[fields.indexOf('mode') + 1] === 'cluster';
+  return String(await ask('INFO', 'cluster')).includes('cluster_enabled:1');
 }
 
 /** `HELLO` has the role after the key `role`, and `ROLE` has it first. */

@@ -1,4 +1,4 @@
-// Sends a node's operations on topics to the Lua script, in order and in batches.
+// Sends a node's operations on topics to the Lua script, in batches.
 
 import { createHash } from 'node:crypto';
 import { nanoid } from 'nanoid';
@@ -6,6 +6,7 @@ import type { LogLimits } from '../server/cluster/backplane.js';
 import { MIB } from '../util/bytes.js';
 import { Queue } from '../util/collections.js';
 import { toError } from '../util/errors.js';
+import { nextTurn } from '../util/timers.js';
 import type { Link } from './link.js';
 import { type Failure, failureOfReply, isErrorReply } from './replies.js';
 import { TOPIC_SCRIPT } from './topic-script.js';
@@ -44,42 +45,64 @@ interface BatcherSettings {
 /**
  * Sends operations to the script, with one batch in flight. With two, the second could overtake a
  * first that has to be sent again because Redis did not have the script.
+ *
+ * Reads have a queue of their own, and each batch may read as much as it writes. Behind a long queue
+ * of appends, a reader would get one page for each pass of that queue, and fall off the log.
  */
 export class TopicBatcher {
   readonly #settings: BatcherSettings;
-  readonly #queue = new Queue<Operation>();
+  /** The most that one batch writes, and the most that it reads, but for one last item. */
+  readonly #batchBytes: number;
+  /** Appends and renewals. A renewal finds where a reader starts, so it must keep its place. */
+  readonly #writes = new Queue<Operation>();
+  /** It needs no cap: a topic that is being read has at most two reads under way. */
+  readonly #reads = new Queue<Operation>();
   #queuedBytes = 0;
   /** Set while there are operations, and resolves once all are settled. */
   flushed: Promise<void> | undefined;
 
   constructor(settings: BatcherSettings) {
     this.#settings = settings;
+    this.#batchBytes = Math.min(MAX_BATCH_BYTES, settings.limits.maxTotalBytes / 16);
   }
 
   add(operation: Operation): void {
-    if (this.#queuedBytes > MAX_QUEUED_BYTES) {
+    if (operation.name === 'read') {
+      this.#reads.push(operation);
+    } else if (this.#queuedBytes > MAX_QUEUED_BYTES) {
       const cause = new Error('Redis is too far behind: 64 MiB are waiting to be sent');
       return operation.onFailure({ cause, kind: 'busy', isUnsure: false });
+    } else {
+      this.#writes.push(operation);
+      this.#queuedBytes += operation.bytes + OPERATION_OVERHEAD;
     }
-    this.#queue.push(operation);
-    this.#queuedBytes += operation.bytes + OPERATION_OVERHEAD;
     // The wait lets the operations of one synchronous run share a batch.
     this.flushed ??= Promise.resolve().then(() => this.#drain());
   }
 
   async #drain(): Promise<void> {
-    while (this.#queue.size > 0) {
-      const batch: Operation[] = [];
-      let bytes = 0;
-      while (this.#queue.size && batch.length < MAX_BATCH_OPERATIONS && bytes < MAX_BATCH_BYTES) {
-        const operation = this.#queue.shift()!;
-        batch.push(operation);
-        bytes += operation.bytes + OPERATION_OVERHEAD;
-      }
-      this.#queuedBytes -= bytes;
-      await this.#send(batch);
+    while (this.#writes.size + this.#reads.size > 0) {
+      await this.#send(this.#takeBatch());
+      // A reader asks for its next page some promises after the reply, and would miss the next batch.
+      if (this.#writes.size > 0) await new Promise<void>((resolve) => nextTurn(resolve));
     }
     this.flushed = undefined;
+  }
+
+  /** The reads go last, so that they get the items of their own batch. */
+  #takeBatch(): Operation[] {
+    const batch: Operation[] = [];
+    let bytes = 0;
+    while (this.#writes.size && batch.length < MAX_BATCH_OPERATIONS && bytes < this.#batchBytes) {
+      const operation = this.#writes.shift()!;
+      batch.push(operation);
+      bytes += operation.bytes + OPERATION_OVERHEAD;
+    }
+    this.#queuedBytes -= bytes;
+    for (let reads = 0; this.#reads.size && reads < MAX_BATCH_OPERATIONS; reads++) {
+      batch.push(this.#reads.shift()!);
+    }
+    return batch;
   }
 
   async #send(batch: Operation[]): Promise<void> {
@@ -120,7 +143,7 @@ export class TopicBatcher {
   #argumentsFor(batch: Operation[]): string[] {
     const { keyPrefix, channelPrefix, limits } = this.#settings;
     const { maxItems, maxAge, maxTotalBytes, maxTopicBytes, maxOverheadBytes } = limits;
-    const replyBytes = Math.min(MAX_BATCH_BYTES, maxTotalBytes / 16);
+    const replyBytes = this.#batchBytes;
     const numbers = [maxItems, maxAge, maxTotalBytes, maxTopicBytes, maxOverheadBytes, replyBytes];
     return [
       ...['3', `${keyPrefix}idle`, `${keyPrefix}oldest`, `${keyPrefix}sizes`],

@@ -7,6 +7,9 @@
  * Its arguments are the settings that it names at the top, and then five for each operation: its
  * name, the quoted topic, and three of its own. Each gets the reply `['ok', head, ...results]`, or
  * `['failed' or 'unsure', message]`. It is `unsure` if an item was written before the error.
+ *
+ * Redis does not roll back a script that fails, as it does at any command that an ACL forbids. So
+ * the writes are in an order from which the next operation can go on, wherever this one stops.
  */
 export const TOPIC_SCRIPT = `
 local base, channelBase, random = ARGV[1], ARGV[2], ARGV[3]
@@ -14,7 +17,15 @@ local maxItems, maxAge, maxTotalBytes = tonumber(ARGV[4]), tonumber(ARGV[5]), to
 local maxTopicBytes, maxOverheadBytes = tonumber(ARGV[7]), tonumber(ARGV[8])
 local replyBytesLeft = tonumber(ARGV[9])
 local IDLE, OLDEST, SIZES = KEYS[1], KEYS[2], KEYS[3]
-local call = redis.call
+
+-- Redis 7.2.1 would write a round number as 1.7982e+12, which no command takes for an integer.
+local function call(...)
+  local args = { ... }
+  for at = 2, #args do
+    if type(args[at]) == 'number' then args[at] = string.format('%.0f', args[at]) end
+  end
+  return redis.call(unpack(args))
+end
 
 -- What Redis takes for an item besides its text, and for a stream, whose first block is 4 kB.
 local ITEM_OVERHEAD, STREAM_OVERHEAD = 128, 5120
@@ -41,6 +52,14 @@ local function itemAt(topic, sequence)
   return item
 end
 
+-- Moves the topic's head on to an item that is in its stream.
+local function advance(topic, cursor, time, bytes)
+  if topic.count == 0 then topic.oldest = time end
+  topic.cursor, topic.sequence, topic.newest = cursor, topic.sequence + 1, time
+  topic.count, topic.bytes = topic.count + 1, topic.bytes + bytes
+  topic.idleFrom = math.max(topic.idleFrom, time)
+end
+
 local function load(name)
   local head = call('HMGET', headKey(name),
     'cursor', 'bytes', 'newest', 'oldest', 'dropped', 'idleFrom')
@@ -50,15 +69,24 @@ local function load(name)
     oldest = tonumber(head[4]), dropped = tonumber(head[5]), idleFrom = tonumber(head[6]),
     sequence = tonumber(string.match(head[1], '%.(%d+)')), count = call('XLEN', itemsKey(name)),
   }
+  -- An append may have failed between writing its item and saving the head.
+  local unsaved = itemAt(topic, topic.sequence + 1)
+  if unsaved then topic.count, topic.isUnsaved = topic.count - 1, true end
   -- The stream may have been evicted on its own.
   if topic.count == 0 then topic.bytes, topic.dropped = 0, topic.newest end
+  if unsaved then advance(topic, unsaved.cursor, unsaved.time, unsaved.bytes) end
   return topic
+end
+
+local function saveHead(topic)
+  call('HSET', headKey(topic.name), 'cursor', topic.cursor, 'bytes', topic.bytes,
+    'newest', topic.newest, 'oldest', topic.oldest, 'dropped', topic.dropped,
+    'idleFrom', topic.idleFrom)
 end
 
 local function save(topic)
   local name = topic.name
-  call('HSET', headKey(name), 'cursor', topic.cursor, 'bytes', topic.bytes, 'newest', topic.newest,
-    'oldest', topic.oldest, 'dropped', topic.dropped, 'idleFrom', topic.idleFrom)
+  saveHead(topic)
   local expiry = topic.idleFrom + maxAge
   call('PEXPIREAT', headKey(name), expiry)
   local size = overheadOf(name)
@@ -84,10 +112,12 @@ end
 local function forget(name)
   local counted = counter(name)
   if counted > 0 then
+    -- Zeroed first, so that it is not subtracted again if HDEL fails.
+    call('HINCRBY', SIZES, name, -counted)
     call('HINCRBY', SIZES, 'overhead', -overheadOf(name))
     call('HINCRBY', SIZES, 'total', -counted)
-    call('HDEL', SIZES, name)
   end
+  call('HDEL', SIZES, name)
   call('ZREM', IDLE, name)
   call('ZREM', OLDEST, name)
 end
@@ -98,6 +128,8 @@ local function delete(name)
 end
 
 local function dropOldest(topic)
+  -- If the trim fails, the head is true. If it succeeds, the head is known to be writable.
+  saveHead(topic)
   local first = topic.sequence - topic.count + 1
   local item, second = itemAt(topic, first), itemAt(topic, first + 1)
   if item and second then
@@ -110,12 +142,14 @@ local function dropOldest(topic)
   end
 end
 
+local function isOverLimits(topic)
+  return topic.count > 0 and
+    (topic.count > maxItems or topic.bytes > maxTopicBytes or topic.oldest + maxAge <= now)
+end
+
 -- Saves the topic within its own limits, and then brings all topics within theirs.
 local function trimAndSave(topic)
-  while topic.count > 0 and
-    (topic.count > maxItems or topic.bytes > maxTopicBytes or topic.oldest + maxAge <= now) do
-    dropOldest(topic)
-  end
+  while isOverLimits(topic) do dropOldest(topic) end
   save(topic)
   while counter('total') > maxTotalBytes do
     local names = call('ZRANGE', OLDEST, 0, 1)
@@ -150,13 +184,19 @@ local function create(name, index)
     end
     delete(idle)
   end
+  -- Listed before it has keys, so that they are swept even if they never get their expiry.
+  call('ZADD', IDLE, now, name)
   return {
     name = name, cursor = string.sub(redis.sha1hex(random .. index), 1, 16) .. '.0', sequence = 0,
     count = 0, bytes = 0, newest = 0, oldest = 0, dropped = 0, idleFrom = now,
   }
 end
 
+-- Every operation that writes begins here.
 local function open(name, index)
+  -- This changes nothing, but fails over maxmemory. Redis checks that only until a script's first
+  -- write, and lets a DEL through, so one of those would let all the rest in.
+  call('ZADD', IDLE, 'XX', '+inf', '')
   repairIndex()
   for _, idle in ipairs(call('ZRANGEBYSCORE', IDLE, '-inf', now - maxAge, 'LIMIT', 0, SWEEP_COUNT)) do
     delete(idle)
@@ -168,17 +208,17 @@ local operations, grown = {}, {}
 
 function operations.append(name, index, value, types)
   local topic = open(name, index)
+  -- What a failed append left undone comes first, or each further one would add an item and fail.
+  if topic.isUnsaved or isOverLimits(topic) or counter('total') > maxTotalBytes then
+    trimAndSave(topic)
+  end
   local sequence, time = topic.sequence + 1, math.max(now, topic.newest)
   local cursor = string.match(topic.cursor, '^[^.]+') .. '.' .. sequence .. '.' .. random
   call('XADD', itemsKey(name), sequence .. '-0',
     'cursor', cursor, 'previous', topic.cursor, 'time', time, 'types', types, 'value', value)
-  isWritten = true
-  if topic.count == 0 then topic.oldest = time end
-  topic.cursor, topic.sequence, topic.newest = cursor, sequence, time
-  topic.count, topic.bytes = topic.count + 1, topic.bytes + #value + #types + ITEM_OVERHEAD
-  topic.idleFrom = math.max(topic.idleFrom, time)
+  isWritten, grown[name] = true, cursor
+  advance(topic, cursor, time, #value + #types + ITEM_OVERHEAD)
   trimAndSave(topic)
-  grown[name] = cursor
   return { 'ok', cursor }
 end
 

@@ -91,6 +91,27 @@ describe.skipIf(!redisPath).each(versions)('redis %s', { timeout: 90_000 }, (_, 
     await expectJoined(a, b);
   });
 
+  test('each subscription to streaming credentials is ended, once', async () => {
+    const { url } = await redis();
+    const own = await admin(url);
+    await own.sendCommand('ACL SETUSER app on >secret &* ~* +@all'.split(' '));
+    const disposals: number[] = [];
+    const credentialsProvider = {
+      type: 'streaming-credentials-provider',
+      onReAuthenticationError() {},
+      async subscribe() {
+        const index = disposals.push(0) - 1;
+        return [{ username: 'app', password: 'secret' }, { dispose: () => disposals[index]++ }];
+      },
+    } as any;
+    const { started, errors } = await node({ client: createClient({ url, credentialsProvider }) });
+    await own.sendCommand(['CLIENT', 'KILL', 'USER', 'app']);
+    await errors.next();
+    await vi.waitFor(() => started.room('r').members(), patient);
+    await started.close();
+    expect(disposals).toEqual([1, 1, 1, 1]);
+  });
+
   async function sentinelPair() {
     const group = await sentinelGroup('secret');
     const own = createSentinel({ ...group.options, nodeClientOptions: { password: 'secret' } });

@@ -7,7 +7,7 @@ import { describe, expect, test, vi } from 'vitest';
 import { redisBackplane } from 'wirepeer/redis';
 import { closing } from '../support/cleanup.js';
 import { client, failure, Inbox } from '../support/peers.js';
-import { launch } from '../support/programs.js';
+import { freePort, launch } from '../support/programs.js';
 import {
   admin,
   certificate,
@@ -23,6 +23,8 @@ test.each([
   [{ url: 'redis://127.0.0.1', client: createClient() }, 'not both'],
   [{ client: createCluster({ rootNodes: [] }) }, 'Redis Cluster'],
   [{ client: createClientPool() }, 'createClient or createSentinel'],
+  [{ url: 'redis://:100%sure@127.0.0.1' }, /^(?!.*sure).*"%25".*encodeURIComponent/],
+  [{ url: 'redis://:a#b@127.0.0.1' }, 'encodeURIComponent'],
   [{ client: null }, 'createClient or createSentinel'],
   [{ client: 'redis://127.0.0.1' }, 'createClient or createSentinel'],
 ])('options that cannot work are refused: %#', (options, message) => {
@@ -62,6 +64,18 @@ describe.skipIf(!redisPath)('a node', { timeout: 60_000 }, () => {
     // Nodes that share the replica still reach each other.
     await b.started.peer(c.remote.id).request('rpc.ping');
   });
+
+  test.each([[[]], [['--rename-command', 'HELLO', '']]])(
+    'does not start on a Redis in cluster mode: %j',
+    async (settings) => {
+      const bus = ['--cluster-port', `${await freePort()}`];
+      const { url } = await redis('--cluster-enabled', 'yes', ...bus, ...settings);
+      await expect(node({ client: createClient({ url, RESP: 2 }) })).rejects.toThrow(
+        'cluster mode',
+      );
+      if (settings.length === 0) await expect(node({ url })).rejects.toThrow('cluster mode');
+    },
+  );
 
   test('leaves a replica once its address leads to the master', async () => {
     const [master, demoted] = [await redis(), await redis()];

@@ -108,6 +108,20 @@ describe.skipIf(!redisPath)('topics when Redis fails', () => {
     await Promise.all([expectExpired(first), (await admin(url)).flushAll()]);
   });
 
+  test('over maxmemory no publish is stored, to a new topic or an old one', async () => {
+    const { url } = await redis();
+    const [started, own] = [await topicNode({ url }), await admin(url)];
+    await started.topic('old').publish(0);
+    await own.configSet({ 'maxmemory-policy': 'noeviction', maxmemory: '1' });
+    // They share one run of the script.
+    const refusals = ['new', 'old'].map((name) => failure(started.topic(name).publish(1)));
+    for (const { message } of await Promise.all(refusals)) {
+      expect(message).toMatch(/was not stored.*OOM/);
+    }
+    await own.configSet('maxmemory', '0');
+    expect(await started.topic('old').publish(1)).toMatch(/\.2\./);
+  });
+
   test('while Redis takes no writes, a publish rejects and a read waits', async () => {
     const { own, errors, near, far } = await cluster();
     await own.configSet('min-replicas-to-write', '1');

@@ -115,6 +115,21 @@ describe.skipIf(!redisPath)('topics in Redis', () => {
     });
   });
 
+  test.each([
+    ['small', '', 30],
+    ['large', 'x'.repeat(16_000), 4],
+  ])('a reader keeps up with 500 loops that publish %s items', async (_, padding, rounds) => {
+    const { url } = await redis();
+    const topic = (await topicNode({ url }, { topics: { maxItems: 2000 } })).topic('t');
+    const items = topic.read({ after: await topic.publish('start') });
+    let published = 0;
+    async function loop() {
+      for (let n = 0; n < rounds; n++) await topic.publish([published++, padding]);
+    }
+    const [read] = await Promise.all([take(items, 500 * rounds), ...range(500).map(loop)]);
+    expect(read.map(([n]) => n)).toEqual(range(500 * rounds));
+  });
+
   describe('under an ACL', () => {
     const RIGHTS =
       '~wirepeer:topics:* +eval +evalsha +time +exists +del +pttl +pexpireat +hget +hmget +hset ' +
@@ -132,6 +147,31 @@ describe.skipIf(!redisPath)('topics in Redis', () => {
       const topic = await topicWith(RIGHTS);
       const [after] = await publishAll(topic, range(3));
       expect(await take(topic.read({ after }), 2)).toEqual([1, 2]);
+    });
+
+    const writes = ['xtrim', 'hset', 'pexpireat', 'hincrby', 'zadd', 'zrem', 'pttl', 'del', 'hdel'];
+
+    test.each(writes)('a topic recovers once %s is allowed again', async (command) => {
+      const { url } = await redis();
+      const own = await admin(url);
+      const allow = (rights: string) => own.sendCommand(['ACL', 'SETUSER', 'default', rights]);
+      const started = await topicNode({ url }, { topics: { maxItems: 3 } });
+      const [topic, other] = [started.topic('t'), started.topic('u')];
+      await publishAll(topic, range(3));
+      await allow(`-${command}`);
+      // The values grow, so that the counts of bytes change with each.
+      const attempts = [10, 100, 1000].flatMap((n) => [topic.publish(n), other.publish(n)]);
+      const outcomes = await Promise.allSettled(attempts);
+      expect(outcomes.some(({ status }) => status === 'rejected')).toBe(true);
+      expect(await own.xLen('wirepeer:topics:v1:items:"t"')).toBeLessThanOrEqual(4);
+
+      await allow(`+${command}`);
+      const [after] = await publishAll(topic, range(3));
+      expect(await take(topic.read({ after }), 2)).toEqual([1, 2]);
+      await other.publish(0);
+      expect(await own.hGet('wirepeer:topics:v1:head:"t"', 'bytes')).toBe(`${3 * (1 + 128)}`);
+      const sizes = await own.hGetAll('wirepeer:topics:v1:sizes');
+      expect(Number(sizes.total)).toBe(Number(sizes['"t"']) + Number(sizes['"u"']));
     });
 
     test.each(['', `${RIGHTS} -xlen -hset`])('a refusal is explained: %#', async (rights) => {

@@ -18,8 +18,10 @@ import {
   wakeAll,
 } from './store.js';
 
-/** The most items that one read asks for. */
+/** The most items that one read asks for, on behalf of a reader that is behind. */
 const PAGE_ITEMS = 256;
+/** The same at the end of the topic, where it must cover what all nodes append in a round trip. */
+const TAIL_PAGE_ITEMS = 2048;
 
 /** What the feeds of one node share. */
 export interface FeedHost {
@@ -167,7 +169,7 @@ export class LogFeed implements Feed, Entries, TopicWatcher {
     }
     if (!this.#mayHaveGrown && tail.cursor === this.head!.cursor) return undefined;
     this.#mayHaveGrown = false;
-    return this.#fetch(tail, PAGE_ITEMS, (last) => {
+    return this.#fetch(tail, TAIL_PAGE_ITEMS, (last) => {
       if (!last) this.#host.pool.clear(this);
       this.#tail = last ?? this.head;
       wakeAll(this.#waiting);
