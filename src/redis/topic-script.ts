@@ -18,11 +18,17 @@ local maxTopicBytes, maxOverheadBytes = tonumber(ARGV[7]), tonumber(ARGV[8])
 local replyBytesLeft = tonumber(ARGV[9])
 local IDLE, OLDEST, SIZES = KEYS[1], KEYS[2], KEYS[3]
 
+-- Formatting is slow, and a batch uses the same few times over and over.
+local digits = setmetatable({}, { __index = function(known, number)
+  known[number] = string.format('%.0f', number)
+  return known[number]
+end })
+
 -- Redis 7.2.1 would write a round number as 1.7982e+12, which no command takes for an integer.
 local function call(...)
   local args = { ... }
   for at = 2, #args do
-    if type(args[at]) == 'number' then args[at] = string.format('%.0f', args[at]) end
+    if type(args[at]) == 'number' then args[at] = digits[args[at]] end
   end
   return redis.call(unpack(args))
 end
