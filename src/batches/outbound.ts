@@ -20,21 +20,26 @@ export async function sendBatch(
   scope: Scope,
 ): Promise<Outcomes> {
   let isAnswered = false;
-  const listenerFor = (outcome: Deferred<unknown>): CallListener => ({
+  const withdrawn: unknown[] = [];
+  const listenerFor = (
+    { isRequest }: OutboundMessage,
+    outcome: Deferred<unknown>,
+  ): CallListener => ({
     resolve(result) {
       isAnswered = true;
       outcome.resolve(result);
     },
     reject(reason, isAnswer = false) {
       isAnswered ||= isAnswer;
-      outcome.reject(reason);
+      if (isRequest) outcome.reject(reason);
+      else withdrawn.push(reason);
     },
   });
   /** Gives each request's result, and for each notification whether it was written or queued. */
   const send = (leaving: Entry[]): Promise<unknown>[] => {
     const results = leaving.map(() => new Deferred<unknown>());
     const wasSent = outbox.batch(
-      leaving.map((entry, index) => [...entry, listenerFor(results[index]!)]),
+      leaving.map((entry, index) => [...entry, listenerFor(entry[0], results[index]!)]),
       scope,
     );
     leaving.forEach(([message], index) => message.isRequest || results[index]!.resolve(wasSent));
@@ -50,6 +55,8 @@ export async function sendBatch(
     outcome.status === 'rejected' ? [outcome.reason as unknown] : [],
   );
   if (!isAnswered && reasons.length === (outcomes.length || all.length)) throw reasons[0];
+  // Entries that an interceptor held back have left later, and been answered.
+  for (const reason of withdrawn) events.report(reason);
   all.forEach((outcome, index) => {
     if (messages[index]!.isRequest) return;
     // A notification has no outcome in which its interceptor's failure could show.

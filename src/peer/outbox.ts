@@ -77,7 +77,10 @@ export interface Scope {
   readonly session?: OutboxSession | undefined;
 }
 
-/** Gets a request's outcome: exactly one of `resolve` and `reject`. */
+/**
+ * Gets a request's outcome: exactly one of `resolve` and `reject`. That of a batch's notification
+ * gets `reject` if it is withdrawn from the queue, and otherwise nothing.
+ */
 export interface CallListener {
   resolve(result: unknown): void;
   /** @param isAnswer Whether a response with the request's id has come. */
@@ -129,6 +132,7 @@ interface Call {
   deadline: number;
   /** How many errors that named no call had come when it was made. */
   readonly strayErrorsBefore: number;
+  readonly signal: AbortSignal | undefined;
   stopWatchingSignal: Cancel | undefined;
 }
 
@@ -227,7 +231,7 @@ export class Outbox {
     name = message.method,
   ): CallHandle {
     const call = this.#create(message, options, listener, scope, name);
-    this.#register(call, options);
+    this.#register(call);
     this.#sendCalls([call], scope);
     return call;
   }
@@ -241,11 +245,11 @@ export class Outbox {
     assert(new Set(ids).size === ids.length, 'The requests of a batch need distinct ids');
     const batch = { calls, pending: ids.length };
     if (batch.pending > 0) (this.#batches ??= new Set()).add(batch);
-    calls.forEach((call, index) => {
+    for (const call of calls) {
       call.batch = batch;
       call.frame = this.#settings.encoder.toText(call.frame!);
-      if (call.id !== undefined) this.#register(call, entries[index]![1]);
-    });
+      if (call.id !== undefined) this.#register(call);
+    }
     return this.#sendCalls(calls, scope);
   }
 
@@ -311,8 +315,13 @@ export class Outbox {
       const { cancel, encoder } = this.#settings;
       if (cancel) this.sendFrame(encoder.control(CANCEL, JSON.stringify({ id })), session);
     } else if (batch?.pending === 0) {
-      // With its last request the batch fails as a whole, so its notifications must not leave.
-      for (const entry of batch.calls) if (entry.state === 'queued') this.#settle(entry);
+      // With its last request the batch has failed, so its notifications must not leave either,
+      // unless what ended the request was a timeout or a signal that an interceptor gave it alone.
+      for (const entry of batch.calls) {
+        const isAlike = entry.timeout === call.timeout && entry.signal === call.signal;
+        if (isAlike && entry.state === 'queued' && this.#settle(entry))
+          entry.listener!.reject(reason);
+      }
     }
   }
 
@@ -516,6 +525,7 @@ export class Outbox {
       timeout: options.timeout ?? this.#settings.timeout,
       deadline: Infinity,
       strayErrorsBefore: this.#strayErrorCount,
+      signal: options.signal,
       stopWatchingSignal: undefined,
     };
   }
@@ -541,7 +551,8 @@ export class Outbox {
   }
 
   /** Puts a request in the table, and starts watching its timeout and its signal. */
-  #register(call: Call, { signal }: SendOptions): void {
+  #register(call: Call): void {
+    const { signal } = call;
     this.#timeouts ??= new RequestTimeouts(
       () => this.#requests.values(),
       (expired) => this.#expire(expired),

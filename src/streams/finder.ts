@@ -3,6 +3,7 @@
 // position cannot be yielded, since the handler's own loop would then see it. So the source looks
 // for the stream that it is read for, and tells that.
 
+import type { Tracked } from '../protocol/tracked.js';
 import type { Cancel } from '../util/async.js';
 
 /** The sending end of a stream, as a source sees it. */
@@ -10,15 +11,20 @@ export interface StreamStart {
   /** The cursor that the stream was opened with. */
   readonly cursor: string | undefined;
   onPosition(cursor: string): void;
+  /** A source begins with a snapshot, so nothing that came before is missed. */
+  onSnapshot(): void;
   /**
    * A source is being read from now. If the stream has run before, and was lost with no position,
-   * what came between the two runs is missing, and so the stream fails.
+   * what came between the two runs is missing, and so the stream must not pass the source on.
    *
-   * @param isSourceCursor Given if the handler may only use the source as a tool, say to be woken.
-   *   The stream then fails only if its first item turns out to be one of the source's.
+   * @param isFromSource Tells the source's items, the first of which fails the stream.
+   * @param failAfter When, in ms, it fails anyway if it still has no item or position.
    */
-  onReadFromNow(isSourceCursor?: (cursor: string) => boolean): void;
+  onReadFromNow(isFromSource: (item: Tracked<unknown>) => boolean, failAfter: number): void;
 }
+
+/** How long, in ms, a stream has to show that a read which may be its own is another's. */
+const DOUBT_TIME = 1000;
 
 /** Registered, since a program may load both the ESM and the CommonJS build. */
 const STREAM_OF_SIGNAL = /* @__PURE__ */ Symbol.for('wirepeer.stream');
@@ -59,12 +65,18 @@ export class StreamFinder {
     return signal?.[STREAM_OF_SIGNAL] ?? this.#running;
   }
 
-  /** Tells of a read from now. One that has found no `stream` may be for any of the repeats. */
+  /**
+   * Tells of a read from now. One that has found no `stream` may be for any of the repeats.
+   *
+   * @param mayBeTool Whether the handler may use it only to be woken, and have cursors of its own.
+   */
   onReadFromNow(
     stream: StreamStart | undefined,
-    isSourceCursor?: (cursor: string) => boolean,
+    isFromSource: (item: Tracked<unknown>) => boolean,
+    mayBeTool: boolean,
   ): void {
-    for (const candidate of stream ? [stream] : this.#repeats)
-      candidate.onReadFromNow(isSourceCursor);
+    const failAfter = mayBeTool ? Infinity : stream ? 0 : DOUBT_TIME;
+    for (const each of stream ? [stream] : this.#repeats)
+      each.onReadFromNow(isFromSource, failAfter);
   }
 }

@@ -3,7 +3,7 @@ import type { Session } from '../peer/session.js';
 import { ErrorCode, RpcError } from '../protocol/errors.js';
 import { limitError } from '../protocol/limits.js';
 import { STREAM_START } from '../protocol/messages.js';
-import { isTracked } from '../protocol/tracked.js';
+import { isTracked, type Tracked } from '../protocol/tracked.js';
 import {
   type Cancel,
   captureContext,
@@ -16,6 +16,7 @@ import { byteLength, type Frame } from '../util/bytes.js';
 import { stateFor } from '../util/collections.js';
 import { quote } from '../util/errors.js';
 import { isAsyncIterable, openIterator } from '../util/iterators.js';
+import { startTimer } from '../util/timers.js';
 import { linkSignal, type StreamFinder, type StreamStart } from './finder.js';
 import { ItemBudget, type Reservation } from './item-budget.js';
 import { EventLoopYielder, ItemSender } from './item-sender.js';
@@ -52,7 +53,8 @@ export class StreamProducer implements ResultWriter, StreamStart {
   #isRepeat: boolean;
   #leaveFinder?: Cancel | undefined;
   /** Set on a repeat whose handler may be passing on a source that it reads from now. */
-  #isSourceCursor?: (cursor: string) => boolean;
+  #isFromSource?: (item: Tracked<unknown>) => boolean;
+  #stopDoubt?: Cancel;
   /** How many more items the reader has asked for. */
   #credit: number;
   #lastItemBytes?: number;
@@ -88,9 +90,9 @@ export class StreamProducer implements ResultWriter, StreamStart {
   runHandler(start: () => unknown): unknown {
     this.#isWatchingCursor = true;
     if (this.#isRepeat) {
-      const leave = (this.#leaveFinder = this.#finder?.addRepeat(this));
+      this.#leaveFinder = this.#finder?.addRepeat(this);
       // The handler may fail, and then nothing calls `stop`.
-      void this.#call.whenEnded().then(leave);
+      void this.#call.whenEnded().then(() => this.#endRepeat());
     }
     const result = this.#runFindably(start);
     // From the handler's return until `write`, it is the middleware's turn again.
@@ -113,10 +115,16 @@ export class StreamProducer implements ResultWriter, StreamStart {
     this.#tracking.onPosition(cursor);
   }
 
-  onReadFromNow(isSourceCursor?: (cursor: string) => boolean): void {
+  onSnapshot(): void {
+    this.#endRepeat();
+  }
+
+  onReadFromNow(isFromSource: (item: Tracked<unknown>) => boolean, failAfter: number): void {
     if (!this.#isRepeat) return;
-    if (isSourceCursor) this.#isSourceCursor = isSourceCursor;
-    else this.#session.inbox.interrupt(this.#call, startLost());
+    const fail = (): void => this.#session.inbox.interrupt(this.#call, startLost());
+    this.#isFromSource = isFromSource;
+    if (failAfter === 0) fail();
+    else if (failAfter < Infinity) this.#stopDoubt ??= startTimer(failAfter, fail);
   }
 
   /** Calls `listener` once the stream could be ended here and go on elsewhere, which may be never. */
@@ -160,6 +168,7 @@ export class StreamProducer implements ResultWriter, StreamStart {
   #endRepeat(): void {
     this.#isRepeat = false;
     this.#leaveFinder?.();
+    this.#stopDoubt?.();
   }
 
   async #sendItems(iterable: AsyncIterable<unknown>): Promise<void> {
@@ -202,7 +211,7 @@ export class StreamProducer implements ResultWriter, StreamStart {
     const item: unknown = step.value;
     const hasCursor = isTracked(item);
     if (this.cursor !== undefined) this.#checkCursorUse(this.cursor, hasCursor);
-    if (this.#isRepeat && hasCursor && this.#isSourceCursor?.(item.cursor)) throw startLost();
+    if (this.#isRepeat && hasCursor && this.#isFromSource?.(item)) throw startLost();
     this.#endRepeat();
     const frame = hasCursor
       ? encoder.item(this.#call.id!, item.value, item.cursor)

@@ -33,6 +33,12 @@ export interface ReaderHost {
 
 type Step = IteratorResult<Tracked<unknown>>;
 
+/** The items that hold a snapshot. They have a topic's cursor, but stand for all that came before it. */
+const snapshots = new WeakSet<Tracked<unknown>>();
+
+const isTopicItem = (item: Tracked<unknown>): boolean =>
+  isTopicCursor(item.cursor) && !snapshots.has(item);
+
 const done = (): Step => ({ done: true, value: undefined });
 
 /**
@@ -72,6 +78,7 @@ export class Reader implements Follower {
     this.#options = options;
     this.#onStart = onStart;
     this.#stream = host.streams.find(options.signal);
+    if (onStart) this.#stream?.onSnapshot();
     try {
       const store = host.store();
       if (options.after !== undefined) this.#position = parseCursor(options.after);
@@ -111,8 +118,7 @@ export class Reader implements Follower {
       if (!head) return this.fail(cursorExpired());
       this.#position = head;
       if (!this.#onStart) {
-        const mayBeTool = !('after' in this.#options);
-        this.#host.streams.onReadFromNow(this.#stream, mayBeTool ? isTopicCursor : undefined);
+        this.#host.streams.onReadFromNow(this.#stream, isTopicItem, !('after' in this.#options));
       }
       this.#announce(head);
     }
@@ -254,7 +260,11 @@ export class SnapshotReader {
     if (cursor === undefined) return undefined;
     // The snapshot comes after the position, so that no change can fall between the two.
     const taken = promiseTry(this.#snapshot);
-    const step = taken.then((value): Step => ({ done: false, value: tracked(cursor, value) }));
+    const step = taken.then((value): Step => {
+      const item: Tracked<unknown> = tracked(cursor, value);
+      snapshots.add(item);
+      return { done: false, value: item };
+    });
     // Through the race, `ended` would keep the snapshot in memory for as long as the reader lives.
     return Promise.race([ended.promise, step]).finally(() => (reader.onEnd = undefined));
   }
