@@ -11,6 +11,7 @@ import {
 import type { CallMessage } from '../protocol/messages.js';
 import { isRefusalOf } from '../protocol/remote-errors.js';
 import { captureContext, type ContextRunner, ignore, isThenable } from '../util/async.js';
+import { IS_BROWSER_BUILD } from '../util/build.js';
 import type { Frame } from '../util/bytes.js';
 import { LinkedList } from '../util/collections.js';
 import { quote } from '../util/errors.js';
@@ -88,7 +89,9 @@ export class Inbox implements Lifetime, CallStarter {
     const { message, id, size, frame } = received;
     const call = new InboundCall(received, this.#host.peer, this, createWriter);
     if (!id) this.#watcher?.(message.params, size);
-    if (this.#doorkeeper?.(call, !this.scheduler.canStart(call))) return call.respond();
+    if (!IS_BROWSER_BUILD && this.#doorkeeper?.(call, !this.scheduler.canStart(call))) {
+      return call.respond();
+    }
     // On a socket, nothing depends on when a lone notification starts, so it can wait as text.
     const waitsAsText = !id && frame.isAlone && !frame.attachment && hasSocket(this.#settings.role);
     if (!this.scheduler.submit(call, this, frame.isAlone, waitsAsText ? frame.text : undefined)) {

@@ -1,6 +1,7 @@
 import type { RpcError } from '../protocol/errors.js';
 import { DEFAULT_LIMITS, limitError } from '../protocol/limits.js';
 import { Deferred } from '../util/async.js';
+import { IS_BROWSER_BUILD } from '../util/build.js';
 import { byteLength } from '../util/bytes.js';
 import { Queue } from '../util/collections.js';
 import { PackedQueue } from '../util/packed-queue.js';
@@ -217,7 +218,7 @@ export class CallScheduler {
   #startTimed(call: InboundCall, starter: CallStarter): void {
     // Only in a server are there other connections that must get their turn.
     const { role } = this.#settings;
-    if (role !== 'server' && role !== 'post') return starter.start(call);
+    if (IS_BROWSER_BUILD || (role !== 'server' && role !== 'post')) return starter.start(call);
     const startedAt = performance.now();
     starter.start(call);
     this.#busy += performance.now() - startedAt;

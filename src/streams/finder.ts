@@ -5,7 +5,11 @@
 
 import type { Cancel } from '../util/async.js';
 
-/** The sending end of a stream, as a source sees it. */
+/**
+ * The sending end of a stream, as a source sees it.
+ *
+ * @crossBuild A server's topic may be read for a peer of dist/browser.
+ */
 export interface StreamStart {
   /** The cursor that the stream was opened with. */
   readonly cursor: string | undefined;

@@ -1,3 +1,4 @@
+import { IS_BROWSER_BUILD } from '../util/build.js';
 import { withPositiveDefaults } from '../util/checks.js';
 import { MAX_DELAY } from '../util/timers.js';
 import { CLOSE_ABNORMAL, type CloseInfo } from './close-codes.js';
@@ -94,6 +95,8 @@ export class HeartbeatMonitor {
 
     if (this.#idleTicks === deadAt) return 'dead';
     if (this.#idleTicks === pingAt) return 'ping';
+    // The rest is for a socket that counts its bytes, and for a server.
+    if (IS_BROWSER_BUILD) return 'wait';
     // While the other end uploads one very long message, its own ping is stuck behind it. Without
     // a frame from us, it would take us for dead.
     if (gotBytes && this.#ticksWithoutMessage >= pingAt) {
@@ -108,5 +111,5 @@ export class HeartbeatMonitor {
 /** A send buffer that shrinks is being read, so the other end is alive even if our ping is in it. */
 function isSending(last: ActivityCounters, now: ActivityCounters): boolean {
   if (now.buffered > 0 && now.buffered < last.buffered) return true;
-  return now.writing > 0 && last.writing > 0 && now.writing !== last.writing;
+  return !IS_BROWSER_BUILD && now.writing > 0 && last.writing > 0 && now.writing !== last.writing;
 }

@@ -4,6 +4,7 @@
 import { parseIfContains } from '../protocol/codec/decoder.js';
 import type { Encoder } from '../protocol/codec/encoder.js';
 import { HELLO } from '../protocol/messages.js';
+import { IS_BROWSER_BUILD } from '../util/build.js';
 import type { Frame } from '../util/bytes.js';
 import { isObject } from '../util/objects.js';
 import { FAN_OUT, isExiting, type TickListener } from './tick.js';
@@ -173,7 +174,7 @@ export class Packer implements TickListener {
   }
 
   #firstPackCount(): number {
-    if (this.#writer.hasStandardEnd) return BROWSER_PACK;
+    if (IS_BROWSER_BUILD || this.#writer.hasStandardEnd) return BROWSER_PACK;
     const isAnsweringFew = this.#receivedInTick > SMALL_PACK && this.#receivedInTick < FIRST_PACK;
     return isAnsweringFew ? SMALL_PACK : FIRST_PACK;
   }

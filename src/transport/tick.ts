@@ -1,5 +1,6 @@
 // What is sent in one tick is written together: as a pack, or else in few system calls.
 
+import { IS_BROWSER_BUILD } from '../util/build.js';
 import { LinkedList } from '../util/collections.js';
 
 export interface TickListener {
@@ -52,7 +53,7 @@ export class Tick {
   join(listener: TickListener): number {
     if (this.#listeners.length === 0) {
       void resolved.then(this.#hop);
-      if (globals.process?.on) (unfinished ??= watchExit()).push(this);
+      if (!IS_BROWSER_BUILD && globals.process?.on) (unfinished ??= watchExit()).push(this);
     }
     return this.#listeners.push(listener);
   }
@@ -66,7 +67,7 @@ export class Tick {
     const listeners = this.#listeners;
     this.#listeners = [];
     this.#quietHops = this.#hops = 0;
-    unfinished?.remove(this);
+    if (!IS_BROWSER_BUILD) unfinished?.remove(this);
     for (const listener of listeners) listener.onTickEnd();
   }
 

@@ -289,7 +289,11 @@ export function messageTooBig(limits: ResolvedLimits): CloseInfo & { cause: Prot
   return { code: CLOSE_MESSAGE_TOO_BIG, reason: cause.message, cause };
 }
 
-/** A socket that brings its transport along, so that programs without it need not bundle that. */
+/**
+ * A socket that brings its transport along, so that programs without it need not bundle that.
+ *
+ * @crossBuild A peer of dist/browser may be given a `streamSocket`.
+ */
 export interface SocketWithTransport extends Socket {
   wirepeerTransport(settings: TransportSettings): Transport;
 }

@@ -132,7 +132,11 @@ export interface Values {
   readonly name: 'richValues';
 }
 
-/** How the core reaches `richValues`, which a bundle holds only if the user imports it. */
+/**
+ * How the core reaches `richValues`, which a bundle holds only if the user imports it.
+ *
+ * @crossBuild A server may be given the `richValues` of dist/browser.
+ */
 export interface ValueFormat extends Values {
   createEncoder(version: Version, codec: Codec): Encoder;
   /** The JSON of a binary frame, and what follows it. */
