@@ -1,7 +1,7 @@
 import { existsSync, readFileSync, rmSync, writeFileSync } from 'node:fs';
 import { copyFile } from 'node:fs/promises';
-import { join } from 'node:path';
 import { defineConfig, type Options } from 'tsup';
+import { browserPlugins } from './build/browser.js';
 
 const portable = {
   index: 'src/index.ts',
@@ -16,17 +16,6 @@ const entry = {
   web: 'src/server/web/index.ts',
   redis: 'src/redis/index.ts',
   stdio: 'src/stdio/index.ts',
-};
-
-/** Takes `name.browser.ts` in place of `name.ts`, where there is one, to leave out what is Node's. */
-const browserFiles: NonNullable<Options['esbuildPlugins']>[number] = {
-  name: 'browser-files',
-  setup(build) {
-    build.onResolve({ filter: /^\..*\.js$/ }, ({ path, resolveDir }) => {
-      const file = join(resolveDir, path.replace(/\.js$/, '.browser.ts'));
-      return existsSync(file) ? { path: file } : undefined;
-    });
-  },
 };
 
 const library: Options = {
@@ -60,7 +49,12 @@ export default defineConfig([
     format: 'esm',
     outDir: 'dist/browser',
     dts: false,
-    esbuildPlugins: [browserFiles],
+    treeshake: false,
+    sourcemap: true,
+    noExternal: ['eventemitter3'],
+    esbuildPlugins: browserPlugins(!!process.env.QUICK_BUILD),
+    onSuccess: () =>
+      copyFile('node_modules/eventemitter3/LICENSE', 'dist/browser/eventemitter3.LICENSE'),
   },
   {
     ...library,

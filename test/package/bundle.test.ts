@@ -28,13 +28,25 @@ test.each([
 });
 
 test.each([
-  ['wirepeer', 37_500],
-  ['wirepeer/lite', 26_500],
+  ['wirepeer', 36_000],
+  ['wirepeer/lite', 25_000],
 ])('the connect of %s is at most %i bytes, minified and gzipped', async (entry, budget) => {
   const { outputFiles } = await bundle(`export { connect } from '${entry}'`);
   const size = gzipSync(outputFiles[0]!.contents, { level: 9 }).length;
   expect(size).toBeLessThanOrEqual(budget);
 });
+
+test.each(['index', 'lite', 'protocol'])(
+  'the classes and functions of browser/%s.js keep their names',
+  async (entry) => {
+    const namesIn = async (folder: string) =>
+      Object.entries(await import(`${root}/${folder}/${entry}.js`)).map(([key, value]) => [
+        key,
+        (value as { name?: string }).name,
+      ]);
+    expect(await namesIn('dist/browser')).toEqual(await namesIn('dist'));
+  },
+);
 
 test('a bundle holds richValues only if it imports it', async () => {
   const holdsIt = async (names: string) =>
