@@ -3,6 +3,7 @@ import { fileURLToPath } from 'node:url';
 import { defineConfig, type TestProjectInlineConfiguration } from 'vitest/config';
 
 const source = (path: string) => fileURLToPath(new URL(`src/${path}`, import.meta.url));
+const built = (path: string) => fileURLToPath(new URL(`dist/${path}`, import.meta.url));
 
 const BUILD = 'test/support/build.ts';
 
@@ -50,6 +51,33 @@ const packModes = ['always', 'never'].map((mode): TestProjectInlineConfiguration
   },
 }));
 
+/**
+ * The tests of a client run again on dist/browser, whose members are renamed and pruned. The other
+ * entries stay as they are, as in a program that is bundled for Cloudflare or Electron.
+ */
+const browserBuild: TestProjectInlineConfiguration = {
+  extends: true,
+  resolve: {
+    alias: [
+      { find: /^wirepeer$/, replacement: built('browser/index.js') },
+      { find: /^wirepeer\/(lite|protocol)$/, replacement: built('browser/$1.js') },
+    ],
+  },
+  test: {
+    name: 'browser-build',
+    include: ['test/**/*.test.ts'],
+    exclude: [
+      ...[...Object.keys(slowSuites), 'cli', 'examples', 'util'].map((name) => `test/${name}/**`),
+      // The harness watches the `Outbox` of src/, and a page has no transport for `ws`.
+      'test/harness.test.ts',
+      'test/transport/{node-ws,write-coalescer}.test.ts',
+    ],
+    globalSetup: BUILD,
+    env: { BROWSER_BUILD: '1' },
+    sequence: { groupOrder: Object.keys(slowSuites).length + 2 },
+  },
+};
+
 const slow = Object.entries(slowSuites).map(
   ([name, settings], index): TestProjectInlineConfiguration => ({
     extends: true,
@@ -78,6 +106,6 @@ export default defineConfig({
     setupFiles: 'test/support/harness.ts',
     testTimeout: 20_000,
     hookTimeout: 60_000,
-    projects: [fast, ...slow, ...packModes],
+    projects: [fast, ...slow, ...packModes, browserBuild],
   },
 });

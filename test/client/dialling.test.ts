@@ -3,6 +3,7 @@ import type { IncomingHttpHeaders } from 'node:http';
 import { createServer } from 'node:https';
 import { describe, expect, test, vi } from 'vitest';
 import { connect, type ConnectOptions } from 'wirepeer';
+import { isBrowserBuild } from '../support/browser-build.js';
 import { closing } from '../support/cleanup.js';
 import { pass, simulated } from '../support/fake-socket.js';
 import {
@@ -107,14 +108,17 @@ test('a name that a list of headers repeats is sent with each value', async () =
 });
 
 describe('socketOptions', () => {
-  test('has its headers sent or refused as the headers option has', async () => {
-    const { url, seen } = await recording();
-    client(url, { socketOptions: { headers: new Headers({ token: 'T' }) } });
-    expect((await seen.next()).token).toBe('T');
-    expect(() => client(url, { socketOptions: { headers: { token: 'T\n' } } })).toThrow('token');
-  });
+  test.skipIf(isBrowserBuild)(
+    'has its headers sent or refused as the headers option has',
+    async () => {
+      const { url, seen } = await recording();
+      client(url, { socketOptions: { headers: new Headers({ token: 'T' }) } });
+      expect((await seen.next()).token).toBe('T');
+      expect(() => client(url, { socketOptions: { headers: { token: 'T\n' } } })).toThrow('token');
+    },
+  );
 
-  test.each([{ protocolVersion: 3 }, { agent: {} }, { origin: 'a\n' }])(
+  test.skipIf(isBrowserBuild).each([{ protocolVersion: 3 }, { agent: {} }, { origin: 'a\n' }])(
     'that ws refuses, %j, close the peer',
     async (socketOptions) => {
       const { url } = await recording();
@@ -128,7 +132,7 @@ describe('socketOptions', () => {
   );
 });
 
-describe('cookies', () => {
+describe.skipIf(isBrowserBuild)('cookies', () => {
   test("go back until they are replaced or expire, and the user's own win", async () => {
     const { url, drop } = await recording([
       ['node=a; Path=/; HttpOnly', 'brief=1', 'mine=theirs', 'nonsense'],
@@ -151,7 +155,7 @@ describe('cookies', () => {
   });
 });
 
-test.each([
+test.skipIf(isBrowserBuild).each([
   [429, () => '30'],
   [503, () => new Date(Date.now() + 31_000).toUTCString()],
 ])('a %i with Retry-After is waited for', async (status, retryAfter) => {

@@ -2,6 +2,7 @@ import { build } from 'esbuild';
 import { describe, expect, test, vi } from 'vitest';
 import { ConnectionClosedError, Peer, socketPair } from 'wirepeer';
 import { WebSocket } from 'ws';
+import { isBrowserBuild } from '../support/browser-build.js';
 import { closing } from '../support/cleanup.js';
 import { bareServer, events, failure, never, pair, scripted, server } from '../support/peers.js';
 import { freePort } from '../support/programs.js';
@@ -79,18 +80,21 @@ describe('closing', () => {
     await expect(peer.drain()).rejects.toThrow(ConnectionClosedError);
   });
 
-  test('flushes, cuts the reason to 123 bytes, and leaves no listener', async () => {
-    const { url, connections } = await bareServer();
-    const socket = new WebSocket(url);
-    const peer = new Peer(socket);
-    await peer.ready();
-    for (let n = 0; n < 100; n++) peer.notify('n', [n]);
-    await peer.close(1000, '😀'.repeat(100));
-    const other = await connections.next();
-    expect(await other.closed).toEqual({ code: 1000, reason: '😀'.repeat(30) });
-    expect(other.frames.all).toHaveLength(100);
-    expect(socket.eventNames()).toEqual([]);
-  });
+  test.skipIf(isBrowserBuild)(
+    'flushes, cuts the reason to 123 bytes, and leaves no listener',
+    async () => {
+      const { url, connections } = await bareServer();
+      const socket = new WebSocket(url);
+      const peer = new Peer(socket);
+      await peer.ready();
+      for (let n = 0; n < 100; n++) peer.notify('n', [n]);
+      await peer.close(1000, '😀'.repeat(100));
+      const other = await connections.next();
+      expect(await other.closed).toEqual({ code: 1000, reason: '😀'.repeat(30) });
+      expect(other.frames.all).toHaveLength(100);
+      expect(socket.eventNames()).toEqual([]);
+    },
+  );
 
   test('while connecting is quiet', async () => {
     const peer = new Peer(new WebSocket((await bareServer()).url));

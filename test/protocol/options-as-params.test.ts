@@ -1,6 +1,7 @@
 import { describe, expect, test, vi } from 'vitest';
 import { richValues } from 'wirepeer';
 import { z } from 'zod';
+import { isBrowserBuild } from '../support/browser-build.js';
 import { client, collect, events, pair, server } from '../support/peers.js';
 
 const { signal } = new AbortController();
@@ -28,6 +29,8 @@ describe.each([
     await call(name, { peer, handle });
     await call(name, { peer, handle });
     expect(handler).toHaveBeenCalledTimes(2);
+    // The server and `richValues` are then of two builds, and each remembers its own warnings.
+    if (isBrowserBuild && form === 'server.peer') return;
     expect(warnings).toEqual([[expect.stringMatching(`"${name}".* Options come third`)]]);
   });
 });

@@ -1,5 +1,6 @@
 import { describe, expect, test, vi } from 'vitest';
 import type { Peer, PeerOptions } from 'wirepeer';
+import { isBrowserBuild } from '../support/browser-build.js';
 import { pass, simulated } from '../support/fake-socket.js';
 import {
   bare,
@@ -50,7 +51,7 @@ describe.each(Object.entries(ends))('on the %s', (_, limited) => {
     expect(faults.all).toMatchObject([{ rule: 'maxMessageBytes' }]);
   });
 
-  test('past twice that, the message is cut off unread', async () => {
+  test.skipIf(isBrowserBuild)('past twice that, the message is cut off unread', async () => {
     const { send, frames, closed, peer } = await limited({ limits: { maxMessageBytes: 100 } });
     const closes = events(peer, 'close');
     send('x'.repeat(201));

@@ -95,6 +95,7 @@ export function scripted(options: PeerOptions = {}) {
   return {
     peer: closing(new Peer(left, { ...packOption, ...options })),
     socket: right,
+    peerSocket: left,
     ...wire(right, frames),
   };
 }

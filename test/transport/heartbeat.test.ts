@@ -1,4 +1,5 @@
 import { describe, expect, test, vi } from 'vitest';
+import { isBrowserBuild } from '../support/browser-build.js';
 import { pass, simulated } from '../support/fake-socket.js';
 import { bare, client, error, events, notification, server } from '../support/peers.js';
 import { relay } from '../support/relay.js';
@@ -75,7 +76,7 @@ describe('over real sockets', () => {
     expect(await Promise.all(closes)).toEqual([closed, closed]);
   });
 
-  test('a download that outlasts the heartbeat is not cut', async () => {
+  test.skipIf(isBrowserBuild)('a download that outlasts the heartbeat is not cut', async () => {
     const started = await server({ heartbeat, methods: { download: () => 'x'.repeat(3_000_000) } });
     const link = await relay(started.port);
     link.prepare = ({ server }) => {

@@ -1,6 +1,7 @@
 import fc from 'fast-check';
 import { describe, expect, test } from 'vitest';
 import { Peer, type PeerOptions, socketPair } from 'wirepeer';
+import { isBrowserBuild } from '../support/browser-build.js';
 import { closing } from '../support/cleanup.js';
 import {
   bare,
@@ -77,9 +78,9 @@ describe('the mark', () => {
 
 describe('after the hellos', () => {
   test('a lone message goes at once as a plain frame, and the rest of a tick in packs', async () => {
-    const { peer, socket, frames } = await greeted();
+    const { peer, peerSocket, frames } = await greeted();
     peer.notify('lone');
-    expect((socket as any).other().bufferedAmount).toBeGreaterThan(0);
+    expect(peerSocket.bufferedAmount).toBeGreaterThan(0);
     expect(await frames.next()).toBe(JSON.stringify(notification('lone')));
     await turn();
     burst(peer, 4);
@@ -133,12 +134,11 @@ describe('after the hellos', () => {
 
   test('close() and drain() write what is held', async () => {
     for (const end of ['close', 'drain'] as const) {
-      const { peer, socket } = await greeted();
-      const other = (socket as any).other();
+      const { peer, peerSocket } = await greeted();
       burst(peer, 3);
-      const before = other.bufferedAmount;
+      const before = peerSocket.bufferedAmount!;
       const done = peer[end]();
-      expect(other.bufferedAmount).toBeGreaterThan(before);
+      expect(peerSocket.bufferedAmount).toBeGreaterThan(before);
       await done;
     }
   });
@@ -294,13 +294,16 @@ describe('maxMessageBytes', () => {
   });
 });
 
-test('the hello gives the maxPayload of an adopted ws socket, if that is lower', async () => {
-  const { url, connections } = await bareServer({ maxPayload: 2048 });
-  const { send, next } = await bare(url);
-  closing(new Peer((await connections.next()).socket));
-  send(hello());
-  expect(await next()).toEqual(hello(2048));
-});
+test.skipIf(isBrowserBuild)(
+  'the hello gives the maxPayload of an adopted ws socket, if that is lower',
+  async () => {
+    const { url, connections } = await bareServer({ maxPayload: 2048 });
+    const { send, next } = await bare(url);
+    closing(new Peer((await connections.next()).socket));
+    send(hello());
+    expect(await next()).toEqual(hello(2048));
+  },
+);
 
 test('closing an adopted socket itself loses nothing that was sent before', async () => {
   const { url, connections } = await bareServer();
