@@ -39,11 +39,12 @@ test.each([
 test.each(['index', 'lite', 'protocol'])(
   'the classes and functions of browser/%s.js keep their names',
   async (entry) => {
-    const namesIn = async (folder: string) =>
-      Object.entries(await import(`${root}/${folder}/${entry}.js`)).map(([key, value]) => [
-        key,
-        (value as { name?: string }).name,
-      ]);
+    async function namesIn(folder: string) {
+      const exports: Record<string, { name?: string }> = await import(
+        `${root}/${folder}/${entry}.js`
+      );
+      return new Map(Object.entries(exports).map(([key, { name }]) => [key, name]));
+    }
     expect(await namesIn('dist/browser')).toEqual(await namesIn('dist'));
   },
 );
