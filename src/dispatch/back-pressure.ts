@@ -1,15 +1,13 @@
-import type { ResolvedLimits } from '../protocol/limits.js';
-import type { CloseInfo } from '../transport/close-codes.js';
+import { overLimit, type ResolvedLimits } from '../protocol/limits.js';
+import { type CloseInfo, overloaded } from '../transport/close-codes.js';
 import type { Cancel } from '../util/async.js';
 import { MIB } from '../util/bytes.js';
 import { startInterval } from '../util/timers.js';
 import type { ProtocolSettings } from './options.js';
-import { hasRoomForUnread, overflowOf } from './overflow.js';
 import type { CallScheduler } from './scheduler.js';
 
 /** The session whose socket is paused. */
 export interface BackPressureHost {
-  readonly writable: boolean;
   /** Whether a reply or an ack is due from the other end. */
   readonly expectsInput: boolean;
   /** Returns `false` if the socket cannot be paused. */
@@ -25,6 +23,8 @@ const PAUSE_ABOVE = MIB;
 const STALL_TIME = 1000;
 /** And after this long with no more room either, they are not just slow. */
 const STUCK_TIME = 5000;
+/** A peer that does not pause for unread items keeps this many of the largest, beyond the limit. */
+const UNREAD_MESSAGES = 4;
 
 /**
  * Stops reading a socket while too much waits, so that TCP slows the sender down.
@@ -73,9 +73,12 @@ export class BackPressure {
    * @param onStuck Runs if no more can be read, and nothing that has been read is being taken.
    */
   addUnreadBytes(bytes: number, onStuck: () => void): boolean {
+    const { maxBufferedBytes, maxMessageBytes } = this.#limits;
     this.#unreadBytes += bytes;
     this.#onStuck = onStuck;
-    if (!this.#pausesForUnread) return hasRoomForUnread(this.#unreadBytes, this.#limits);
+    if (!this.#pausesForUnread) {
+      return this.#unreadBytes <= maxBufferedBytes + UNREAD_MESSAGES * maxMessageBytes;
+    }
     if (bytes < 0) this.#itemsRead++;
     this.update();
     return true;
@@ -107,9 +110,14 @@ export class BackPressure {
     const pauseAbove = Math.min(PAUSE_ABOVE, maxBufferedBytes / 2);
     const paused = waitingBytes > pauseAbove && waitingBytes > this.#readAhead();
     const canPause = this.#host.setPaused(paused);
-    const overflow = overflowOf(this.#lastWaitingBytes, waitingBytes, this.#limits);
+    // Judged by what waited before the last message, so that one may be larger than the limit.
+    const overflows =
+      waitingBytes > this.#lastWaitingBytes && this.#lastWaitingBytes > maxBufferedBytes;
     this.#lastWaitingBytes = waitingBytes;
-    if (overflow && !canPause) return this.#host.fail(overflow);
+    if (overflows && !canPause) {
+      const reason = `${overLimit('maxBufferedBytes', this.#limits)}, waiting for handlers`;
+      return this.#host.fail(overloaded(reason));
+    }
     // Tick from below the mark, since a socket that is read slowly is paused only now and then.
     if (!canPause || waitingBytes <= pauseAbove / 2) this.#stopTicks();
     else this.#stopTicking ??= startInterval(this.#tickPeriod, () => this.#tick());

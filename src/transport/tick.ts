@@ -1,6 +1,5 @@
 // What is sent in one tick is written together: as a pack, or else in few system calls.
 
-import { IS_BROWSER_BUILD } from '../util/build.js';
 import { LinkedList } from '../util/collections.js';
 
 export interface TickListener {
@@ -53,7 +52,7 @@ export class Tick {
   join(listener: TickListener): number {
     if (this.#listeners.length === 0) {
       void resolved.then(this.#hop);
-      if (!IS_BROWSER_BUILD && globals.process?.on) (unfinished ??= watchExit()).push(this);
+      if (globals.process?.on) (unfinished ??= watchExit()).push(this);
     }
     return this.#listeners.push(listener);
   }
@@ -67,7 +66,7 @@ export class Tick {
     const listeners = this.#listeners;
     this.#listeners = [];
     this.#quietHops = this.#hops = 0;
-    if (!IS_BROWSER_BUILD) unfinished?.remove(this);
+    unfinished?.remove(this);
     for (const listener of listeners) listener.onTickEnd();
   }
 

@@ -3,7 +3,6 @@ import { PassThrough, Readable } from 'node:stream';
 import { describe, expect, test, vi } from 'vitest';
 import { Peer, richValues } from 'wirepeer';
 import { streamSocket } from 'wirepeer/stdio';
-import { isBrowserBuild } from '../support/browser-build.js';
 import { collect, events, failure, gate, never, notification, result } from '../support/peers.js';
 import { frame, framings, piped, pipedPair, TEXT } from './pipes.js';
 
@@ -49,26 +48,23 @@ test('a burst with rich values is plain lines, with no mark, hello or pack', asy
   );
 });
 
-test.skipIf(isBrowserBuild)(
-  'slow handlers stop the reading, and so hold back the sender',
-  async () => {
-    const go = gate();
-    let handled = 0;
-    const { caller, up } = pipedPair('lines', {
-      methods: { work: () => go.then(() => void handled++) },
-      limits: { maxInFlightBytes: 1000, maxBufferedBytes: 100_000 },
-    });
-    for (let n = 0; n < 200; n++) caller.notify('work', ['x'.repeat(10_000)]);
-    const drained = vi.fn();
-    const draining = caller.drain().then(drained);
-    for (let turn = 0; turn < 300; turn++) await new Promise(setImmediate);
-    expect(up.writableLength).toBeGreaterThan(1_500_000);
-    expect(drained).not.toHaveBeenCalled();
-    go.open();
-    await draining;
-    await vi.waitFor(() => expect(handled).toBe(200));
-  },
-);
+test('slow handlers stop the reading, and so hold back the sender', async () => {
+  const go = gate();
+  let handled = 0;
+  const { caller, up } = pipedPair('lines', {
+    methods: { work: () => go.then(() => void handled++) },
+    limits: { maxInFlightBytes: 1000, maxBufferedBytes: 100_000 },
+  });
+  for (let n = 0; n < 200; n++) caller.notify('work', ['x'.repeat(10_000)]);
+  const drained = vi.fn();
+  const draining = caller.drain().then(drained);
+  for (let turn = 0; turn < 300; turn++) await new Promise(setImmediate);
+  expect(up.writableLength).toBeGreaterThan(1_500_000);
+  expect(drained).not.toHaveBeenCalled();
+  go.open();
+  await draining;
+  await vi.waitFor(() => expect(handled).toBe(200));
+});
 
 test('an output that nobody reads is bounded, and is destroyed in the end', async () => {
   vi.useFakeTimers({ toFake: ['setTimeout', 'clearTimeout'] });

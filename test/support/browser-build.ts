@@ -1,5 +1,5 @@
 /**
  * Whether `wirepeer` is dist/browser in this run. That build treats a `ws` socket as a standard
- * one, and pauses no socket, so the tests of those things skip it.
+ * one, so the tests of what only `ws` can do skip it.
  */
 export const isBrowserBuild = !!process.env.BROWSER_BUILD;
