@@ -1,4 +1,5 @@
 import type { WsSocket } from '../transport/node-ws.js';
+import { hasUpgradeRequest } from '../transport/ws-internals.js';
 import { toError } from '../util/errors.js';
 import {
   checkHeaders,
@@ -11,8 +12,6 @@ import {
 /** A `ws` client, which tells us of the HTTP response to its upgrade. */
 interface WsClient extends WsSocket {
   readonly url: string;
-  /** The upgrade request. Bun's `ws` has none, and prints a warning for the events below. */
-  readonly _req?: unknown;
   emit(event: 'error', error: Error): unknown;
 }
 
@@ -40,7 +39,8 @@ export function wsDialer(
       if (!socketOptions) throw cause;
       throw new DialError(`socketOptions cannot be used: ${toError(cause).message}`, { cause });
     }
-    if (!ws._req) return ws;
+    // Bun's `ws` prints a warning for the events below.
+    if (!hasUpgradeRequest(ws)) return ws;
     // After a redirect `ws.url` is the new address, whose origin the cookies belong to.
     const keepCookies = ({ headers }: UpgradeResponse): void =>
       cookies.store(`${ws.url}`, headers['set-cookie']);

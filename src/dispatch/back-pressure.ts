@@ -41,8 +41,6 @@ export class BackPressure {
   readonly #tickPeriod: number;
   /** Only a server pauses for unread items. A client would stall its other calls by it. */
   readonly #pausesForUnread: boolean;
-  /** Stream items that their reader has not taken. */
-  #unreadBytes = 0;
   #itemsRead = 0;
   #onStuck?: () => void;
   /** How many waits only a frame from the other end can end, such as those for a stream's credit. */
@@ -74,14 +72,19 @@ export class BackPressure {
    */
   addUnreadBytes(bytes: number, onStuck: () => void): boolean {
     const { maxBufferedBytes, maxMessageBytes } = this.#limits;
-    this.#unreadBytes += bytes;
+    this.#scheduler.addUnreadBytes(bytes);
     this.#onStuck = onStuck;
     if (!this.#pausesForUnread) {
-      return this.#unreadBytes <= maxBufferedBytes + UNREAD_MESSAGES * maxMessageBytes;
+      return this.#scheduler.unreadBytes <= maxBufferedBytes + UNREAD_MESSAGES * maxMessageBytes;
     }
     if (bytes < 0) this.#itemsRead++;
     this.update();
     return true;
+  }
+
+  /** Whether our own work cannot go on until a frame has come. */
+  get expectsInput(): boolean {
+    return this.#waitsForInput > 0 || this.#host.expectsInput;
   }
 
   /** Keeps the socket being read during a wait that only a frame from the other end can end. */
@@ -101,7 +104,8 @@ export class BackPressure {
   update(): void {
     if (this.#hasEnded) return;
     const scheduler = this.#scheduler;
-    const waitingBytes = scheduler.waitingBytes + (this.#pausesForUnread ? this.#unreadBytes : 0);
+    const waitingBytes =
+      scheduler.waitingBytes + (this.#pausesForUnread ? scheduler.unreadBytes : 0);
     const progress = scheduler.dequeued + this.#itemsRead;
     const { maxBufferedBytes } = this.#limits;
     if (progress !== this.#lastProgress) this.#stalledTicks = 0;
@@ -135,7 +139,7 @@ export class BackPressure {
 
   #readAhead(): number {
     const half = this.#limits.maxBufferedBytes / 2;
-    if (this.#waitsForInput > 0 || this.#host.expectsInput) {
+    if (this.expectsInput) {
       return this.#isStalled ? half * 2 : half;
     }
     // The sender may have given up on the requests that hold the budget, in cancels still unread.

@@ -6,6 +6,7 @@ import type { ValidationOptions } from '../protocol/validation-options.js';
 import { MIB } from '../util/bytes.js';
 import { assert, assertFunctionList, inGroup, withPositiveDefaults } from '../util/checks.js';
 import { isObject } from '../util/objects.js';
+import type { Turns } from '../util/turns.js';
 import type { CallContext, CallHandler, CallMiddleware } from './call.js';
 import { type MethodGroup, methodTable } from './method-table.js';
 
@@ -57,6 +58,32 @@ export interface ProtocolSettings {
   readonly limits: ResolvedLimits;
   /** Whether the user set `maxConcurrent`. A notification past it is then refused, and does not wait. */
   readonly isConcurrencyHard: boolean;
+  /** What a server's connections share: the event loop, and `maxTotalBytes`. */
+  readonly turns?: Turns;
+  readonly budget?: { openAccount(holder: AccountHolder): MemoryAccount };
+}
+
+/** What one connection holds of a server's `maxTotalBytes`. server/memory.ts implements it. */
+export interface MemoryAccount {
+  /** Call it when any figure of its holder has changed. */
+  update(): void;
+  /** Call it when much may be waiting to be sent. */
+  onUnsent(): void;
+  /** Whether another call may start. After a no, it calls its holder's `startWaiting`. */
+  mayStart(): boolean;
+  /** Whether it could hold this much more without waiting. */
+  hasRoomFor(bytes: number): boolean;
+  /** Whether it holds far more than it should, because sizes could not be foreseen. */
+  readonly isOverdrawn: boolean;
+}
+
+/** A `CallScheduler`, as its account sees it. */
+export interface AccountHolder {
+  /** The memory that running calls take, with the items that they have made. */
+  readonly runningBytes: number;
+  /** That, with the calls that wait and the responses that wait for the rest of their batch. */
+  readonly totalBytes: number;
+  startWaiting(): void;
 }
 
 export type CreateValidator = (version: Version, options?: ValidationOptions) => Validator;

@@ -5,15 +5,26 @@ import { IS_BROWSER_BUILD } from '../util/build.js';
 import { byteLength } from '../util/bytes.js';
 import { Queue } from '../util/collections.js';
 import { PackedQueue } from '../util/packed-queue.js';
-import { nextTurn, TokenBucket, TURN_TIME } from '../util/timers.js';
+import { TokenBucket, TURN_TIME } from '../util/timers.js';
 import type { InboundCall } from './call.js';
-import { hasSocket, type ProtocolSettings } from './options.js';
+import {
+  type AccountHolder,
+  hasSocket,
+  type MemoryAccount,
+  type ProtocolSettings,
+} from './options.js';
+
+/** What a running call takes in memory beside its message, and what a stream does. */
+const RUNNING_OVERHEAD = 1500;
+const STREAM_OVERHEAD = 8000;
 
 /**
  * Decides, for one connection, whether a call starts now, waits its turn, or is refused. Calls
  * always start in the order that they came.
  */
-export class CallScheduler {
+export class CallScheduler implements AccountHolder {
+  /** Only a server's have one. */
+  readonly account: MemoryAccount | undefined;
   readonly #settings: ProtocolSettings;
   readonly #onWaitingChange: (() => void) | undefined;
   readonly #rate: TokenBucket | undefined;
@@ -23,6 +34,9 @@ export class CallScheduler {
   #runningRequests = 0;
   #messageBytes = 0;
   #itemBytes = 0;
+  /** What the running calls' own objects take. */
+  #overheadBytes = 0;
+  #unreadBytes = 0;
   /** The size of the responses that wait for the rest of their batch. */
   #gatheredBytes = 0;
   #dequeued = 0;
@@ -40,6 +54,7 @@ export class CallScheduler {
     const rate = settings.limits.maxCallsPerSecond;
     this.#settings = settings;
     this.#onWaitingChange = onWaitingChange;
+    this.account = settings.budget?.openAccount(this);
     this.#rate = rate < Infinity ? new TokenBucket(rate, Math.max(rate, 1)) : undefined;
   }
 
@@ -55,6 +70,19 @@ export class CallScheduler {
   /** Whether a cancel could arrive for anything. */
   get hasRequests(): boolean {
     return this.#requests > 0;
+  }
+
+  get runningBytes(): number {
+    return this.#messageBytes + this.#overheadBytes + this.#itemBytes;
+  }
+
+  get totalBytes(): number {
+    return this.runningBytes + this.waitingBytes + this.#gatheredBytes + this.#unreadBytes;
+  }
+
+  /** The size of the stream items that have come, and that their reader has not taken. */
+  get unreadBytes(): number {
+    return this.#unreadBytes;
   }
 
   /** The size of the messages that are running or waiting. */
@@ -92,23 +120,20 @@ export class CallScheduler {
   }
 
   /** A handler has not finished synchronously. */
-  onRunning({ id, size }: InboundCall): void {
-    this.#running++;
-    this.#messageBytes += size;
-    if (id) this.#runningRequests++;
+  onRunning(call: InboundCall): void {
+    this.#countRunning(call, 1);
   }
 
   /** A handler for which `onRunning` was called has finished, and sent its response. */
-  onFinished({ id, size }: InboundCall): void {
-    this.#running--;
-    this.#messageBytes -= size;
-    if (id) this.#runningRequests--;
+  onFinished(call: InboundCall): void {
+    this.#countRunning(call, -1);
     this.startWaiting();
   }
 
   /** Counts stream items that wait to be sent. `bytes` is negative once they have gone. */
   addItemBytes(bytes: number): void {
     this.#itemBytes += bytes;
+    this.account?.update();
     if (bytes < 0) this.startWaiting();
   }
 
@@ -117,7 +142,15 @@ export class CallScheduler {
    * Returns how much there is.
    */
   addGatheredBytes(bytes: number): number {
-    return (this.#gatheredBytes += bytes);
+    this.#gatheredBytes += bytes;
+    this.account?.update();
+    return this.#gatheredBytes;
+  }
+
+  /** `bytes` is negative once they have been read. */
+  addUnreadBytes(bytes: number): void {
+    this.#unreadBytes += bytes;
+    this.account?.update();
   }
 
   /** Counts a call that has been started, but whose handler must wait. The result undoes that. */
@@ -137,7 +170,7 @@ export class CallScheduler {
     this.#backlog = undefined;
     this.#emptied?.resolve();
     this.#emptied = undefined;
-    if (backlog) this.#onWaitingChange?.();
+    if (backlog) this.#onBacklogChange();
     return backlog;
   }
 
@@ -154,12 +187,25 @@ export class CallScheduler {
       // comes just behind a burst of notifications then waits too, and is not refused.
       if (this.#running < this.#settings.limits.maxConcurrent) this.#backlog = undefined;
     }
-    this.#onWaitingChange?.();
+    this.#onBacklogChange();
   }
 
   /** Those that are running or waiting. */
   get #requests(): number {
     return this.#runningRequests + (this.#backlog?.requests ?? 0);
+  }
+
+  #countRunning({ id, size, resultWriter }: InboundCall, sign: 1 | -1): void {
+    this.#running += sign;
+    this.#messageBytes += sign * size;
+    this.#overheadBytes += sign * (resultWriter ? STREAM_OVERHEAD : RUNNING_OVERHEAD);
+    if (id) this.#runningRequests += sign;
+    this.account?.update();
+  }
+
+  #onBacklogChange(): void {
+    this.account?.update();
+    this.#onWaitingChange?.();
   }
 
   #checkConcurrency({ id }: InboundCall): RpcError | undefined {
@@ -181,10 +227,12 @@ export class CallScheduler {
   #hasRoomFor({ size }: InboundCall): boolean {
     const { maxConcurrent, maxInFlightBytes } = this.#settings.limits;
     if (this.#running >= maxConcurrent || this.#state === 'yielding') return false;
-    if (this.#messageBytes + this.#itemBytes + size <= maxInFlightBytes) return true;
     // While the running calls hold little, any call may start. Otherwise an idle stream, or items
     // that nobody reads, would keep a large message and all those behind it waiting for ever.
-    return this.#messageBytes < maxInFlightBytes / 8;
+    const fits =
+      this.#messageBytes + this.#itemBytes + size <= maxInFlightBytes ||
+      this.#messageBytes < maxInFlightBytes / 8;
+    return fits && (this.account?.mayStart() ?? true);
   }
 
   #enqueue(call: InboundCall, starter: CallStarter, text?: string): boolean {
@@ -194,7 +242,7 @@ export class CallScheduler {
       return false;
     }
     (this.#backlog ??= new CallBacklog()).push(call, starter, text);
-    this.#onWaitingChange?.();
+    this.#onBacklogChange();
     return true;
   }
 
@@ -217,18 +265,18 @@ export class CallScheduler {
 
   #startTimed(call: InboundCall, starter: CallStarter): void {
     // Only in a server are there other connections that must get their turn.
-    const { role } = this.#settings;
-    if (IS_BROWSER_BUILD || (role !== 'server' && role !== 'post')) return starter.start(call);
+    const { turns } = this.#settings;
+    if (IS_BROWSER_BUILD || !turns) return starter.start(call);
     const startedAt = performance.now();
     starter.start(call);
     this.#busy += performance.now() - startedAt;
     if (this.#busy < TURN_TIME) return;
     this.#busy = 0;
     this.#state = 'yielding';
-    nextTurn(() => {
+    turns.wait(() => {
       this.#state = 'idle';
       this.startWaiting();
-    });
+    }, Infinity);
   }
 }
 

@@ -26,6 +26,9 @@ import type { Emitter, PeerEvents } from './events.js';
 import type { Interceptor } from './interceptors.js';
 import type { CallsOfFrame, Outbox, OutboxSession, OutboxSettings, Scope } from './outbox.js';
 
+/** Less than this is not counted as unsent in a server's `maxTotalBytes`. One pack may be as much. */
+const NOTABLE_BYTES = 0x5000;
+
 /** A peer's options, checked and completed with defaults. All the peers of a server share one. */
 export interface PeerSettings extends DispatchSettings, TransportSettings, OutboxSettings {
   readonly interceptors: readonly Interceptor[];
@@ -292,9 +295,13 @@ export class Session implements InboxHost, PendingRequests, OutboxSession, BackP
    */
   hasRoom(isFromQueue?: boolean): boolean {
     const { limits } = this.owner.settings;
-    if (this.buffered <= limits.maxBufferedBytes) {
+    const { buffered } = this;
+    if (buffered <= limits.maxBufferedBytes) {
       if (!isFromQueue) this.#isCatchingUp = false;
-      return true;
+      if (buffered < NOTABLE_BYTES) return true;
+      // The server may close the connection over it.
+      this.inbox.scheduler.account?.onUnsent();
+      return this.writable;
     }
     this.flush();
     if (this.buffered <= limits.maxBufferedBytes * (this.#isCatchingUp ? 2 : 1))
@@ -317,6 +324,7 @@ export class Session implements InboxHost, PendingRequests, OutboxSession, BackP
     this.#replay?.record(frame, calls);
     this.#connection!.transport.send(frame);
     if (this.#closeInfo && this.owner.outbox.isClosed) return false;
+    if (frame.length >= NOTABLE_BYTES) this.inbox.scheduler.account?.onUnsent();
     this.#backPressure?.onExpectInput();
     this.#emitFrame('out', frame);
     return true;

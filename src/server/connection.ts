@@ -11,11 +11,13 @@ import {
   type CloseInfo,
   isAbnormalClose,
 } from '../transport/close-codes.js';
+import type { ReadGate } from '../transport/fair-reader.js';
 import {
   HEARTBEAT_TIMEOUT,
   HeartbeatMonitor,
   type HeartbeatSchedule,
 } from '../transport/heartbeat.js';
+import { NodeWsTransport } from '../transport/node-ws.js';
 import type { Transport } from '../transport/transport.js';
 import { type Cancel, isThenable } from '../util/async.js';
 import type { Frame } from '../util/bytes.js';
@@ -24,6 +26,8 @@ import { stateFor } from '../util/collections.js';
 import { startTimer, TokenBucket } from '../util/timers.js';
 import type { AuthOutcome, AuthResult } from './authenticator.js';
 import { ANYONE, type Identity } from './identity.js';
+import type { Inlet } from './intake.js';
+import type { Account, AccountConnection } from './memory.js';
 import type { ServerSettings } from './options.js';
 
 /** How long, in ms, a client whose URL has the resume flag has to send its token. */
@@ -71,7 +75,7 @@ export interface ConnectionHost {
 export type Phase = 'login' | 'awaitingToken' | 'fresh' | 'open';
 
 /** One socket that a server has accepted: who is at its other end, and which session it carries. */
-export class ServerConnection implements Connection {
+export class ServerConnection implements Connection, ReadGate, Inlet, AccountConnection {
   readonly transport: Transport;
   readonly #host: ConnectionHost;
   readonly #heartbeat = new HeartbeatMonitor();
@@ -83,6 +87,9 @@ export class ServerConnection implements Connection {
   #gate?: LoginGate;
   #hasHadMessage = false;
   #session?: Session | undefined;
+  #account?: Account;
+  /** Whether the transport asks the gate before it passes a message on. */
+  #isGated = false;
   #stopTokenTimer?: Cancel;
   #stopExpiry?: Cancel;
 
@@ -107,6 +114,7 @@ export class ServerConnection implements Connection {
     const { logIn } = this.#auth;
     const { settings, report } = this.#host;
     this.transport.attach(this);
+    this.#isGated = this.transport instanceof NodeWsTransport && this.transport.setGate(this);
     if (!logIn) return this.#onKnown(this.#auth);
     this.#enter('login');
     this.#gate = new LoginGate({
@@ -150,6 +158,7 @@ export class ServerConnection implements Connection {
     this.#gate?.stop();
     this.#stopExpiry?.();
     this.#stopTokenTimer?.();
+    this.#host.settings.intake.release(this);
     // Its client may have come back on another connection.
     if (session?.connection !== this) return;
     const core = session.owner as PeerCore;
@@ -167,11 +176,40 @@ export class ServerConnection implements Connection {
   keepAlive(): void {
     const { controlFrames, isPipe } = this.transport;
     if (controlFrames && !controlFrames.hasStandardEnd) controlFrames.pong();
-    else if (!isPipe) this.#session!.sendControl(PING, '[]');
+    else if (!isPipe) this.#session?.sendControl(PING, '[]');
   }
 
   roundTrip(done: () => void): boolean {
     return this.transport.controlFrames?.roundTrip(done) ?? false;
+  }
+
+  // Its part of `maxTotalBytes`.
+
+  mayDeliver(bytes: number): boolean {
+    return this.#account?.mayDeliver(bytes) ?? true;
+  }
+
+  mayRead(heldBytes: number, messageBytes: number): boolean {
+    const { intake } = this.#host.settings;
+    if (intake.hold(this, heldBytes, messageBytes) || this.#account?.hasOverdraft) return true;
+    // Room is kept only for a message that could then be parsed, or it would be kept for long.
+    if (this.mayDeliver(messageBytes < Infinity ? messageBytes : heldBytes))
+      intake.reserve(this, messageBytes);
+    return false;
+  }
+
+  resumeReading(): void {
+    if (this.#isGated) (this.transport as NodeWsTransport).resumeReading();
+  }
+
+  evict(): void {
+    void this.transport.close(this.#host.settings.budget.overLimit);
+  }
+
+  #carry(session: Session): void {
+    this.#session = session;
+    this.#account = session.inbox.scheduler.account as Account;
+    this.#account.connect(this);
   }
 
   get #identity(): Identity {
@@ -220,9 +258,10 @@ export class ServerConnection implements Connection {
   #openPeer(): void {
     const core = this.#host.addPeer(this.#auth.data);
     this.#enter('fresh');
-    this.#session = core.session;
-    this.#session.connect(this);
-    if (this.transport.writable) this.#session.open(false);
+    const { session } = core;
+    this.#carry(session);
+    session.connect(this);
+    if (this.transport.writable) session.open(false);
     // In the same tick as the upgrade, so that `connection` listeners run before the first frame.
     this.#host.announce(core);
   }
@@ -230,6 +269,14 @@ export class ServerConnection implements Connection {
   #receive(frame: Frame): void {
     if (this.#phase !== 'open' && this.#takeFirstFrame(frame)) return;
     const session = this.#session!;
+    // A socket that cannot be paused can only be closed.
+    if (
+      !this.#isGated &&
+      this.#host.settings.budget.isExceeded() &&
+      !this.mayDeliver(frame.length)
+    ) {
+      return this.evict();
+    }
     const useless = session.receive(frame);
     if (useless === 0) return;
     const cost = Math.min(FLOOD_BURST, useless + frame.length / LENGTH_PER_MESSAGE);
@@ -254,7 +301,7 @@ export class ServerConnection implements Connection {
     this.#enter('open');
     const replay = request && this.#host.sessions.find(request, this.#identity);
     if (replay) {
-      this.#session = replay.session;
+      this.#carry(replay.session);
       replay.moveTo(this, request);
       return this.#onResume(replay.session);
     }

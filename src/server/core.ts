@@ -69,7 +69,10 @@ export class ServerCore<Request> {
       report,
       onRefused: (request, rejection) => this.#onRefused(request, rejection),
     });
-    this.#postBudget = new PostBudget(settings.limits.maxInFlightBytes);
+    this.#postBudget = new PostBudget(
+      Math.min(settings.limits.maxInFlightBytes, settings.maxTotalBytes / 4),
+      settings.turns,
+    );
     if (settings.discover) this.#serveDiscovery(settings.discover);
   }
 
@@ -147,6 +150,7 @@ export class ServerCore<Request> {
     this.#dropPosts();
     const closeTimeout = Math.max(MIN_CLOSE_TIMEOUT, deadline - performance.now());
     await this.connections.close(closeTimeout);
+    this.settings.budget.close();
     this.topics.close();
     await Promise.all([onPeersClosed?.(), this.cluster.close()]);
   }

@@ -25,7 +25,10 @@ import {
   withDefaults,
   withPositiveDefaults,
 } from '../util/checks.js';
+import { Turns } from '../util/turns.js';
 import { type Backplane, inProcess } from './cluster/backplane.js';
+import { Intake } from './intake.js';
+import { MemoryBudget } from './memory.js';
 import type { DiscoverOptions } from './openrpc.js';
 import { originCheck, type OriginCheck, type Origins } from './origins.js';
 import { type TopicOptions, topicSettings, type TopicSettings } from './topics/topics.js';
@@ -87,6 +90,11 @@ export interface ServerOptions<Request, Remote, Data, Local> extends PeerOptions
   backplane?: Backplane;
   /** Peers, disconnected ones included. Past it an upgrade gets 503. Default 100,000. */
   maxConnections?: number;
+  /**
+   * What all connections may hold together: messages being read, running and waiting calls, and
+   * unsent data. Past it the heaviest wait. Default: a third of the heap's limit.
+   */
+  maxTotalBytes?: number;
   /** On by default. It sends ping frames, or `rpc.ping` where the socket has none. */
   heartbeat?: HeartbeatOptions | false;
   /** On by default, for the clients that ask. */
@@ -98,7 +106,7 @@ export interface ServerOptions<Request, Remote, Data, Local> extends PeerOptions
 export function serverOptionNames(): string[] {
   return [
     ...['path', 'authenticate', 'origins', 'http', 'discover', 'backplane', 'maxConnections'],
-    ...['heartbeat', 'resume', 'compression', 'login', 'expiresAt', 'topics'],
+    ...['heartbeat', 'resume', 'compression', 'login', 'expiresAt', 'topics', 'maxTotalBytes'],
     ...peerOptionNames(),
   ];
 }
@@ -122,10 +130,15 @@ export interface ServerSettings<Request = never> extends PeerSettings {
   readonly heartbeat: HeartbeatSchedule | undefined;
   readonly resume: (ResumeOptions<unknown> & ResumeLimits) | undefined;
   readonly streams: StreamFinder;
+  readonly maxTotalBytes: number;
+  readonly turns: Turns;
+  readonly budget: MemoryBudget;
+  readonly intake: Intake;
 }
 
 export function serverSettings<Request, Remote, Data, Local>(
   options: ServerOptions<Request, Remote, Data, Local>,
+  heapLimit = Infinity,
 ): ServerSettings<Request> {
   const { path, data, authenticate, login, expiresAt, origins, discover } = options;
   const { maxConnections = 100_000, backplane = inProcess, compression = false } = options;
@@ -135,6 +148,8 @@ export function serverSettings<Request, Remote, Data, Local>(
     'path must start with "/", and have no query',
   );
   assertPositive(maxConnections, 'maxConnections');
+  const { maxTotalBytes = Math.floor(heapLimit / 3) } = options;
+  assertPositive(maxTotalBytes, 'maxTotalBytes');
 
   const resume = resumeSettings(options.resume);
   const http = httpSettings(options.http);
@@ -156,10 +171,16 @@ export function serverSettings<Request, Remote, Data, Local>(
   assert(!expiresAt || login || authenticate, 'expiresAt needs login or authenticate');
   const heartbeat = heartbeatSchedule(options.heartbeat);
   const streams = new StreamFinder();
+  const turns = new Turns();
+  const base = peerSettings(options, 'server', allFeatures(streams));
 
   return {
-    ...peerSettings(options, 'server', allFeatures(streams)),
+    ...base,
     streams,
+    maxTotalBytes,
+    turns,
+    budget: new MemoryBudget(maxTotalBytes, turns),
+    intake: new Intake(maxTotalBytes, base.limits),
     // More often than a client's, since we cannot know how short the clients' heartbeats are.
     keepAliveInterval: Math.min(KEEP_ALIVE_INTERVAL / 4, heartbeat?.period ?? Infinity),
     path,

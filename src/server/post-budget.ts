@@ -1,4 +1,4 @@
-import { nextTurn } from '../util/timers.js';
+import { parsingCost, type Turns } from '../util/turns.js';
 
 /** A body up to this size never waits here. It costs about as much as its connection does. */
 const SMALL_BODY = 0x4000;
@@ -20,9 +20,9 @@ export class PostBudget {
   readonly #medium: PostQueue;
   readonly #large: PostQueue;
 
-  constructor(maxInFlightBytes: number) {
-    this.#medium = new PostQueue(maxInFlightBytes);
-    this.#large = new PostQueue(maxInFlightBytes);
+  constructor(maxBytes: number, turns: Turns) {
+    this.#medium = new PostQueue(maxBytes, turns);
+    this.#large = new PostQueue(maxBytes, turns);
   }
 
   /** Runs `start` when there is room. That returns what the POST then holds, until `release`. */
@@ -41,12 +41,14 @@ export class PostBudget {
 /** Starts POSTs in the order that they came, as far as they fit. */
 class PostQueue {
   readonly #maxBytes: number;
+  readonly #turns: Turns;
   readonly #waiting = new Map<object, WaitingPost>();
   readonly #running = new Map<object, number>();
   #usedBytes = 0;
   #isScheduled = false;
 
-  constructor(maxBytes: number) {
+  constructor(maxBytes: number, turns: Turns) {
+    this.#turns = turns;
     this.#maxBytes = maxBytes;
   }
 
@@ -77,9 +79,11 @@ class PostQueue {
   #schedule(): void {
     if (this.#isScheduled) return;
     this.#isScheduled = true;
-    nextTurn(() => {
+    const takeTurn = (): void => {
       this.#isScheduled = false;
       this.#startNext();
-    });
+    };
+    const [next] = this.#waiting.values();
+    this.#turns.wait(takeTurn, parsingCost(next?.bytes ?? 0));
   }
 }

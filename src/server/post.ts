@@ -11,9 +11,10 @@ import { limitViolation } from '../protocol/limits.js';
 import type { ResponseMessage } from '../protocol/messages.js';
 import { CLOSE_ABNORMAL, CLOSE_NORMAL, type CloseInfo } from '../transport/close-codes.js';
 import { Deferred, ignore } from '../util/async.js';
-import { decodeText } from '../util/bytes.js';
+import { decodeText, PartialBytes } from '../util/bytes.js';
 import { assert } from '../util/checks.js';
 import type { AuthOutcome, AuthResult, HttpRejection } from './authenticator.js';
+import type { Inlet } from './intake.js';
 import type { ServerSettings } from './options.js';
 import type { PostBudget } from './post-budget.js';
 import { refuseRequest } from './shutdown.js';
@@ -34,7 +35,7 @@ export function rejectionReply({ status, reason }: HttpRejection): HttpReply {
 }
 
 /** One POST: a body in, a status and a text out, through the same dispatcher as a socket's frames. */
-export class HttpExchange {
+export class HttpExchange implements Inlet {
   readonly #settings: ServerSettings;
   readonly #report: Report;
   readonly #dispatcher: FrameDispatcher;
@@ -42,6 +43,9 @@ export class HttpExchange {
   readonly #finished = new Deferred();
   /** Why a notification was refused, if one was. */
   #overload?: string;
+  /** Resolves when there is room for the rest of the body. */
+  #room?: Deferred;
+  #hasEnded = false;
 
   /** @param hangUp Drops the HTTP connection, unless its response has already gone. */
   constructor(
@@ -76,6 +80,40 @@ export class HttpExchange {
     return this.#finished.promise;
   }
 
+  /**
+   * Reads the body as `maxTotalBytes` allows. Resolves to `undefined`, and keeps nothing, as soon as
+   * it is known to be over `limits.maxMessageBytes`.
+   *
+   * @param declared Its `Content-Length`.
+   * @param read Gives its next chunk, or `undefined` at its end.
+   */
+  async readBody(
+    declared: string | null | undefined,
+    read: () => Promise<Uint8Array | undefined>,
+  ): Promise<Uint8Array | undefined> {
+    const { intake, limits } = this.#settings;
+    const size = Number(declared) || Infinity;
+    if (size < Infinity && size > limits.maxMessageBytes) return undefined;
+    const body = new PartialBytes();
+    for (let chunk; (chunk = await read()) && !this.#hasEnded;) {
+      if (body.length + chunk.length > limits.maxMessageBytes) return undefined;
+      body.append(chunk);
+      if (intake.hold(this, body.length, size) || body.length === size) continue;
+      intake.reserve(this, size);
+      await (this.#room = new Deferred()).promise;
+    }
+    if (!this.#hasEnded) intake.hold(this, body.length, 0);
+    return body.take();
+  }
+
+  resumeReading(): void {
+    this.#room?.resolve();
+  }
+
+  evict(): void {
+    this.hangUp();
+  }
+
   /** `body` is `undefined` if it was over `limits.maxMessageBytes`. */
   async answer(body: Uint8Array | undefined): Promise<HttpReply> {
     const text = body
@@ -92,6 +130,9 @@ export class HttpExchange {
 
   /** Call it when the HTTP exchange is over. If the response was not `delivered`, handlers abort. */
   end(delivered: boolean): void {
+    this.#hasEnded = true;
+    this.#settings.intake.release(this);
+    this.resumeReading();
     if (!delivered) this.abortHandlers();
     const { inbox } = this.#dispatcher;
     void inbox.whenRunningEnded().then(this.#finished.resolve);
@@ -116,6 +157,7 @@ export class HttpExchange {
       if (inbox.ended) return resolve(undefined);
       this.#budget.run(this, body.length, () => {
         const before = scheduler.heldBytes;
+        this.#settings.intake.release(this);
         resolve(answerFrame(this.#dispatcher, decodeText(body)));
         return scheduler.heldBytes - before;
       });

@@ -36,7 +36,7 @@ export class StreamTransport extends WebSocketTransport {
   constructor(pipe: Pipe, settings: TransportSettings) {
     super(pipe, { ...settings, pack: false });
     this.#pipe = pipe;
-    this.#reader = new FairReader(pipe.reader, (message) => this.deliver(message));
+    this.#reader = new FairReader(pipe.reader, (message) => this.deliver(message), settings.turns);
     pipe.reader.maxMessageBytes = settings.limits.maxMessageBytes;
   }
 

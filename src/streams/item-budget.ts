@@ -1,3 +1,4 @@
+import type { MemoryAccount } from '../dispatch/options.js';
 import type { ResolvedLimits } from '../protocol/limits.js';
 import type { Cancel } from '../util/async.js';
 import { startPollTimer } from '../util/timers.js';
@@ -24,6 +25,7 @@ export interface Reservation {
  */
 export class ItemBudget {
   readonly #limits: ResolvedLimits;
+  readonly #account: MemoryAccount | undefined;
   /** Items that wait for the connection, and items that wait for their reader's credit. */
   readonly #held = { forConnection: 0, forCredit: 0 };
   #reserved = 0;
@@ -34,7 +36,8 @@ export class ItemBudget {
   readonly #waiting = new Map<(reservation: Reservation) => void, number>();
   #stopLapseTimer?: Cancel | undefined;
 
-  constructor(limits: ResolvedLimits) {
+  constructor(limits: ResolvedLimits, account: MemoryAccount | undefined) {
+    this.#account = account;
     this.#limits = limits;
   }
 
@@ -44,7 +47,7 @@ export class ItemBudget {
     // Without credit an item may be held for ever, so such items get only half of the budget.
     const fits = hasCredit
       ? this.#hasRoomFor(estimate)
-      : this.#used + estimate <= this.#limits.maxInFlightBytes / 2;
+      : this.#fits(estimate, this.#limits.maxInFlightBytes / 2);
     return fits && this.#waiting.size === 0 ? this.#reserve(estimate) : undefined;
   }
 
@@ -71,7 +74,8 @@ export class ItemBudget {
   /** Estimates can be wrong. This is whether they were so wrong that no more items may be held. */
   get isOverdrawn(): boolean {
     const { maxInFlightBytes, maxBufferedBytes } = this.#limits;
-    return this.#held.forConnection + this.#held.forCredit > maxInFlightBytes + maxBufferedBytes;
+    const held = this.#held.forConnection + this.#held.forCredit;
+    return held > maxInFlightBytes + maxBufferedBytes || !!this.#account?.isOverdrawn;
   }
 
   get #used(): number {
@@ -86,8 +90,11 @@ export class ItemBudget {
 
   /** One item may always be on its way, however large it is and however many wait for credit. */
   #hasRoomFor(bytes: number): boolean {
-    const used = this.#used;
-    return used + bytes <= this.#limits.maxInFlightBytes || used === this.#held.forCredit;
+    return this.#used === this.#held.forCredit || this.#fits(bytes, this.#limits.maxInFlightBytes);
+  }
+
+  #fits(bytes: number, maxBytes: number): boolean {
+    return this.#used + bytes <= maxBytes && (this.#account?.hasRoomFor(bytes) ?? true);
   }
 
   #reserve(bytes: number): Reservation {

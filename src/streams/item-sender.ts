@@ -3,6 +3,7 @@ import type { Session } from '../peer/session.js';
 import { type Cancel, ignore } from '../util/async.js';
 import { type Frame, MIB } from '../util/bytes.js';
 import { nextTurn, TURN_TIME } from '../util/timers.js';
+import type { Turns } from '../util/turns.js';
 
 /** Items wait while this many bytes are unsent. That is enough to keep a socket busy. */
 const HIGH_WATER_MARK = 0x40000;
@@ -137,16 +138,28 @@ const TURN_ITEMS = 1024;
 
 /** Makes streams pause now and then. A generator that never awaits would otherwise block all I/O. */
 export class EventLoopYielder {
+  readonly #turns: Turns | undefined;
   #itemsLeft = TURN_ITEMS;
   #sliceEnd = 0;
   /** Resolves at the next turn of the event loop. Exists from a turn's first item on. */
   #turnEnd?: Promise<void> | undefined;
 
-  /** Counts an item, and returns a promise if it is time to pause. A peer's streams all share it. */
+  /** Resolves when a server lets the streams go on, once they have used up a turn. */
+  #ownTurn?: Promise<void> | undefined;
+
+  constructor(turns: Turns | undefined) {
+    this.#turns = turns;
+  }
+
+  /** Counts an item, and returns a promise if it is time to pause. A session's streams all share it. */
   step(): Promise<void> | undefined {
     if (this.#turnEnd) {
       const isOver = --this.#itemsLeft <= 0 || performance.now() >= this.#sliceEnd;
-      return isOver ? this.#turnEnd : undefined;
+      const turns = this.#turns;
+      if (!isOver || !turns) return isOver ? this.#turnEnd : undefined;
+      return (this.#ownTurn ??= new Promise((resolve) =>
+        turns.wait(() => resolve((this.#ownTurn = undefined)), Infinity),
+      ));
     }
     this.#itemsLeft = TURN_ITEMS;
     this.#sliceEnd = performance.now() + TURN_TIME;

@@ -16,6 +16,7 @@ import { byteLength, type Frame } from '../util/bytes.js';
 import { stateFor } from '../util/collections.js';
 import { quote } from '../util/errors.js';
 import { isAsyncIterable, openIterator } from '../util/iterators.js';
+import { FOR_SIZE, PackedQueue } from '../util/packed-queue.js';
 import { startTimer } from '../util/timers.js';
 import { linkSignal, type StreamFinder, type StreamStart } from './finder.js';
 import { ItemBudget, type Reservation } from './item-budget.js';
@@ -25,8 +26,8 @@ import { cursorIgnored, ProducerTracking } from './tracking.js';
 /** What all the producers of one session share. */
 const sharedBy = /* @__PURE__ */ stateFor((session: Session) => ({
   sender: new ItemSender(session),
-  budget: new ItemBudget(session.owner.settings.limits),
-  yielder: new EventLoopYielder(),
+  budget: new ItemBudget(session.owner.settings.limits, session.inbox.scheduler.account),
+  yielder: new EventLoopYielder(session.owner.settings.turns),
 }));
 
 /** What the reader asked for. */
@@ -219,7 +220,7 @@ export class StreamProducer implements ResultWriter, StreamStart {
     const bytes = (this.#lastItemBytes = byteLength(frame));
     if (this.#credit > 0 && sender.isReady) return void this.#send(frame, bytes, hasCursor);
     if (budget.isOverdrawn) throw limitError('maxInFlightBytes', limits);
-    return this.#sendLater(frame, bytes, hasCursor);
+    return this.#sendLater(setAside(frame), bytes, hasCursor);
   }
 
   #checkCursorUse(cursor: string, isItemTracked: boolean): void {
@@ -243,7 +244,7 @@ export class StreamProducer implements ResultWriter, StreamStart {
     this.#tracking.onItemSent(hasCursor);
   }
 
-  async #sendLater(frame: Frame, bytes: number, hasCursor: boolean): Promise<void> {
+  async #sendLater(frame: PackedQueue, bytes: number, hasCursor: boolean): Promise<void> {
     const { sender, budget } = this.#shared;
     const { scheduler } = this.#session.inbox;
     scheduler.addItemBytes(bytes);
@@ -254,7 +255,7 @@ export class StreamProducer implements ResultWriter, StreamStart {
       budget.hold('forCredit', -bytes);
     } else budget.hold('forConnection', bytes);
     await this.#waitForOtherEnd((done) =>
-      sender.enqueue(() => done(this.#send(frame, bytes, hasCursor))),
+      sender.enqueue(() => done(this.#send(frame.shift()!, bytes, hasCursor))),
     );
     budget.hold('forConnection', -bytes);
     // This may start the calls that wait, which must not inherit this one's async context.
@@ -301,4 +302,11 @@ export class StreamProducer implements ResultWriter, StreamStart {
 function startLost(): RpcError {
   const message = 'The stream was lost before it had a position, so items may be missing';
   return new RpcError(ErrorCode.CursorExpired, message);
+}
+
+/** Keeps an item that has to wait off the heap, if it is long. Thousands of streams may each have one. */
+function setAside(frame: Frame): PackedQueue {
+  const queue = new PackedQueue(FOR_SIZE);
+  queue.push(frame);
+  return queue;
 }

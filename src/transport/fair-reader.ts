@@ -2,11 +2,23 @@ import { captureContext, type ContextRunner } from '../util/async.js';
 import type { Frame } from '../util/bytes.js';
 import { Queue } from '../util/collections.js';
 import { nextTurn, TURN_TIME } from '../util/timers.js';
+import { parsingCost, type Turns } from '../util/turns.js';
 
 /** Roughly what a socket library spends on a frame before we see it, in ms. We cannot time that. */
 const FRAME_COST = 0.001;
+/** How long a turn is, in ms, while other connections are waiting for theirs. */
+const CROWDED_TURN_TIME = 2;
+/** A frame over this size is not decoded until its turn has come. Ordinary packs are smaller. */
+export const LARGE_FRAME = 0xc000;
 
-/** A frame, or another of the socket's events, which must keep its place among the frames. */
+/** A large frame, still as bytes off the heap. */
+interface LargeFrame {
+  readonly bytes: number;
+  /** Passes its messages to `receive` or `receiveAll`. */
+  readonly decode: () => void;
+}
+
+/** A message, or another of the socket's events, which must keep its place among the messages. */
 type ReadEvent = Frame | (() => void);
 
 interface Pausable {
@@ -14,29 +26,63 @@ interface Pausable {
   resume(): void;
 }
 
+/** A server's say in how much of its memory one connection may take. Each calls `resume` after a no. */
+export interface ReadGate {
+  /** Whether a message may be passed on now. `bytes` is 0 unless it is a large frame. */
+  mayDeliver(bytes: number): boolean;
+  /**
+   * Whether more may be read from the network.
+   *
+   * @param heldBytes The part of a message that has come, and the large frames that wait.
+   * @param messageBytes The size of that message, or `Infinity` if its sender has not said. It is 0
+   *   if no message is incomplete.
+   */
+  mayRead(heldBytes: number, messageBytes: number): boolean;
+}
+
 /**
- * Passes on a socket's frames, and lets other connections run after each few milliseconds of work.
- * Node would otherwise read up to 2 MB from one busy socket before it looks at the next.
+ * Passes on a socket's messages, and lets other connections run after each few milliseconds of work.
+ * Node would otherwise read up to 2 MB from one busy socket before it looks at the next. While it
+ * holds any back, for that or for its gate, the socket is paused.
  */
 export class FairReader {
   readonly #socket: Pausable;
-  readonly #onFrame: (frame: Frame) => void;
-  /** Time spent on this socket since it last yielded, in ms. */
+  readonly #onMessage: (message: Frame) => void;
+  readonly #turns: Turns | undefined;
+  #gate?: ReadGate | undefined;
+  /** Time spent on this socket since it last yielded or was quiet, in ms. */
   #busy = 0;
-  /** Exists while we yield. It holds the rest of the chunk that was being read. */
-  #held?: Queue<ReadEvent> | undefined;
+  #lastRunAt = 0;
+  /** Exists while we wait for a turn or for the gate. It holds the rest of what was being read. */
+  #held?: Queue<ReadEvent | LargeFrame> | undefined;
+  #isTurnAwaited = false;
+  /** The time of its earlier turns since it last held nothing back, in ms. */
+  #served = 0;
+  /** The size of the large frames in `#held`. */
+  #heldBytes = 0;
+  /** What `onIncomplete` was last given. */
+  #incompleteBytes = 0;
+  #messageBytes = 0;
   #pausedByUser = false;
+  #pausedByGate = false;
   #isSocketPaused = false;
   /** Buffered frames arrive in the async context of `resume()`, which must not be a handler's. */
   #inReadContext?: ContextRunner;
 
-  constructor(socket: Pausable, onFrame: (frame: Frame) => void) {
+  constructor(socket: Pausable, onMessage: (message: Frame) => void, turns: Turns | undefined) {
     this.#socket = socket;
-    this.#onFrame = onFrame;
+    this.#onMessage = onMessage;
+    this.#turns = turns;
   }
 
   get paused(): boolean {
     return this.#isSocketPaused;
+  }
+
+  /** Without a gate, all that it has held back goes on. */
+  setGate(gate: ReadGate | undefined): void {
+    this.#gate = gate;
+    this.resume();
   }
 
   /** Stops reading from the network. Frames that have been read are still passed on. */
@@ -45,57 +91,131 @@ export class FairReader {
     this.#updateSocket();
   }
 
+  /** The gate may answer otherwise now. */
+  resume(): void {
+    this.#askGate();
+    if (this.#held) this.#inReadContext!(() => this.#awaitTurn());
+  }
+
+  /** Call it after a chunk has been read, with the part of a message that has come and its full size. */
+  onIncomplete(bytes: number, messageBytes: number): void {
+    if (bytes + this.#incompleteBytes === 0) return;
+    this.#incompleteBytes = bytes;
+    this.#messageBytes = messageBytes;
+    this.#askGate();
+  }
+
   receive(event: ReadEvent): void {
-    if (this.#held) this.#hold(event);
+    if (this.#held || !this.#mayRun(event)) this.#hold(event);
     else this.#run(event, Date.now());
   }
 
   receiveAll(events: ReadEvent[]): void {
     let now = Date.now();
     for (const event of events) {
-      if (this.#held) this.#hold(event);
+      if (this.#held || !this.#mayRun(event)) this.#hold(event);
       else now = this.#run(event, now);
     }
   }
 
-  #hold(event: ReadEvent): void {
-    this.#held!.push(event);
+  receiveLarge(frame: LargeFrame): void {
+    const hasTurn = !this.#held && this.#turns?.hasTime() !== false;
+    this.#incompleteBytes = this.#messageBytes = 0;
+    if (hasTurn && this.#mayRun(frame)) frame.decode();
+    else {
+      const mustWait = !this.#held && !hasTurn;
+      this.#heldBytes += frame.bytes;
+      this.#hold(frame);
+      if (mustWait) this.#awaitTurn();
+    }
+    this.#askGate();
+  }
+
+  #mayRun(event: ReadEvent | LargeFrame): boolean {
+    if (!this.#gate || typeof event === 'function') return true;
+    return this.#gate.mayDeliver(isLarge(event) ? event.bytes : 0);
+  }
+
+  #hold(event: ReadEvent | LargeFrame): void {
+    (this.#held ??= new Queue()).push(event);
     this.#updateSocket();
   }
 
   /**
    * Passes an event on, and yields if the turn is over. Returns the time. `Date.now` costs a third
-   * of `performance.now`, and its rounding evens out over many frames.
+   * of `performance.now`, and its rounding evens out over many frames. If the clock jumps, that
+   * only ends one turn early or late.
    */
   #run(event: ReadEvent, startedAt: number): number {
+    // A client that only sends now and then must never find itself in the queue for a turn.
+    if (startedAt - this.#lastRunAt > TURN_TIME) this.#busy = 0;
     if (typeof event === 'function') event();
-    else this.#onFrame(event);
-    const now = Date.now();
+    else this.#onMessage(event);
+    const now = (this.#lastRunAt = Date.now());
     this.#busy += Math.max(0, now - startedAt) + FRAME_COST;
-    if (this.#busy >= TURN_TIME) {
+    if (this.#busy < CROWDED_TURN_TIME) return now;
+    if (this.#busy >= TURN_TIME || this.#turns?.isCrowded) {
       this.#held ??= new Queue();
-      nextTurn(() => this.#resume());
+      this.#awaitTurn();
     }
     return now;
   }
 
-  #resume(): void {
-    const held = this.#held!;
+  #awaitTurn(): void {
+    if (this.#isTurnAwaited || !this.#held) return;
+    this.#isTurnAwaited = true;
+    this.#inReadContext ??= captureContext();
+    const takeTurn = (): void => this.#takeTurn();
+    if (this.#turns) this.#turns.wait(takeTurn, this.#served + this.#busy + parsingCost(this.#heldBytes));
+    else nextTurn(takeTurn);
+  }
+
+  #takeTurn(): void {
+    this.#isTurnAwaited = false;
+    this.#served += this.#busy;
     this.#busy = 0;
-    for (let now = Date.now(); held.size > 0;) {
-      now = this.#run(held.shift()!, now);
-      if (this.#busy >= TURN_TIME) return;
+    let now = Date.now();
+    for (let event; !this.#isTurnAwaited && (event = this.#held?.peek()) !== undefined;) {
+      if (!this.#mayRun(event)) return;
+      this.#held!.shift();
+      if (isLarge(event)) this.#decodeHeld(event);
+      now = isLarge(event) ? Date.now() : this.#run(event, now);
     }
+    if (!this.#isTurnAwaited) {
+      this.#held = undefined;
+      this.#served = 0;
+    }
+    this.#updateSocket();
+  }
+
+  /** The frame's messages go ahead of the rest of what is held. */
+  #decodeHeld({ bytes, decode }: LargeFrame): void {
+    const later = this.#held!;
     this.#held = undefined;
+    this.#heldBytes -= bytes;
+    decode();
+    const held = this.#held as Queue<ReadEvent | LargeFrame> | undefined;
+    if (held) for (const event of later) held.push(event);
+    this.#held = held ?? later;
+    this.#askGate();
+  }
+
+  #askGate(): void {
+    const heldBytes = this.#heldBytes + this.#incompleteBytes;
+    this.#pausedByGate = this.#gate?.mayRead(heldBytes, this.#messageBytes) === false;
     this.#updateSocket();
   }
 
   #updateSocket(): void {
-    const paused = this.#pausedByUser || !!this.#held?.size;
+    const paused = this.#pausedByUser || this.#pausedByGate || !!this.#held?.size;
     if (paused === this.#isSocketPaused) return;
     this.#isSocketPaused = paused;
     this.#inReadContext ??= captureContext();
     if (paused) this.#socket.pause();
     else this.#inReadContext(() => this.#isSocketPaused || this.#socket.resume());
   }
+}
+
+function isLarge(event: ReadEvent | LargeFrame): event is LargeFrame {
+  return typeof event === 'object' && 'decode' in event;
 }

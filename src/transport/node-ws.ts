@@ -2,13 +2,14 @@
 // can be part of a browser's bundle.
 
 import type { ResolvedLimits } from '../protocol/limits.js';
-import { ignore } from '../util/async.js';
-import type { Frame } from '../util/bytes.js';
+import { type Cancel, ignore } from '../util/async.js';
+import { byteLength, type Frame } from '../util/bytes.js';
+import { PackedQueue } from '../util/packed-queue.js';
 import { startTimer } from '../util/timers.js';
 import { CLOSE_MESSAGE_TOO_BIG, type CloseInfo } from './close-codes.js';
-import { FairReader } from './fair-reader.js';
+import { FairReader, LARGE_FRAME, type ReadGate } from './fair-reader.js';
 import { OPEN, type Socket } from './socket.js';
-import { type Corkable, WriteCoalescer } from './tick.js';
+import { WriteCoalescer } from './tick.js';
 import {
   type ActivityCounters,
   type ControlFrames,
@@ -16,6 +17,15 @@ import {
   type TransportSettings,
 } from './transport.js';
 import { closeSocket, messageTooBig, WebSocketTransport } from './websocket.js';
+import {
+  bytesBeingWritten,
+  closeCodeOf,
+  declaredBytes,
+  incompleteBytes,
+  joinFragments,
+  maxPayloadOf,
+  tcpOf,
+} from './ws-internals.js';
 
 /** What a `ws` WebSocket offers beyond the standard. */
 export interface WsSocket extends Socket {
@@ -26,16 +36,9 @@ export interface WsSocket extends Socket {
   pause(): void;
   resume(): void;
   terminate(): void;
-  /** Not public in `ws`, and absent from Bun's, which can neither cork nor pause. */
-  readonly _socket?: TcpSocket | null;
-  /** Not public either. `_maxPayload` is the `maxPayload` option, where 0 means no limit. */
-  readonly _receiver?: { readonly _maxPayload?: number } | null;
-}
-
-interface TcpSocket extends Corkable {
-  readonly bytesRead: number;
-  /** `writeQueueSize` is what the kernel has not taken of a write. Node's own timeouts use it. */
-  readonly _handle?: { readonly writeQueueSize?: number } | null;
+  send(data: Frame): unknown;
+  send(data: Frame, options: { binary: boolean }, onWritten: () => void): unknown;
+  readonly extensions?: string;
 }
 
 export function isWsSocket(socket: Socket): socket is WsSocket {
@@ -70,18 +73,30 @@ export function wsOptions({ maxMessageBytes }: ResolvedLimits, compression: bool
   };
 }
 
+/** How much may wait inside `ws` and Node's stream, where each frame costs several objects on the heap. */
+const MAX_STREAM_BYTES = 0x40000;
+
+const globals = globalThis as unknown as { Buffer: { from(text: string): Uint8Array } };
+
 /**
- * A transport over a `ws` WebSocket. It adds write coalescing, fair turns, pausing, control frames
- * and a real terminate.
+ * A transport over a `ws` WebSocket. It adds write coalescing, a compact backlog, fair turns, pausing,
+ * control frames and a real terminate.
  */
 export class NodeWsTransport extends WebSocketTransport implements ControlFrames {
-  override readonly hasStandardEnd: boolean = false;
+  override readonly hasStandardEnd: boolean;
   readonly #ws: WsSocket;
   /** Only a server sends ping frames: some other servers hang up on them. */
   readonly #probe: DeliveryProbe | undefined;
   #coalescer?: WriteCoalescer;
   #reader?: FairReader;
   #pongs = 0;
+  /** Set while `ws` has as much as it should, from a write until that has been flushed. */
+  #backlog?: PackedQueue | undefined;
+  #backlogBytes = 0;
+  #isWriteAwaited = false;
+  /** Sends the close frame, which must not overtake the backlog. */
+  #afterBacklog?: (() => void) | undefined;
+  #inputLimit?: { bytesLeft: number; onExceeded: () => void } | undefined;
 
   /** The emitter interface of `ws` saves the event object that it would build for each message. */
   readonly #listeners = {
@@ -89,7 +104,9 @@ export class NodeWsTransport extends WebSocketTransport implements ControlFrames
     message: (data: Uint8Array, isBinary: boolean): void => {
       this.#probe?.onMessage();
       // `ws` has already checked that a text frame is UTF-8, and gives it as a Buffer.
-      this.handleFrame(isBinary ? data : data.toString());
+      if (data.length <= LARGE_FRAME || !this.#reader)
+        this.handleFrame(isBinary ? data : data.toString());
+      else this.#receiveLarge(data, isBinary);
     },
     close: (code: number, reason?: Uint8Array): void =>
       this.#inTurn(() => this.handleClose(code, reason?.toString())),
@@ -102,8 +119,14 @@ export class NodeWsTransport extends WebSocketTransport implements ControlFrames
     },
   };
 
-  constructor(ws: WsSocket, settings: TransportSettings, probe?: DeliveryProbe) {
+  constructor(
+    ws: WsSocket,
+    settings: TransportSettings,
+    probe?: DeliveryProbe,
+    hasStandardEnd = false,
+  ) {
     super(ws, settings);
+    this.hasStandardEnd = hasStandardEnd;
     this.#ws = ws;
     this.#probe = probe;
   }
@@ -114,25 +137,27 @@ export class NodeWsTransport extends WebSocketTransport implements ControlFrames
 
   /** A socket that the user made may have a lower `maxPayload`, and would close on a full pack. */
   override get maxFrameBytes(): number {
-    return Math.min(super.maxFrameBytes, this.#ws._receiver?._maxPayload || Infinity);
+    return Math.min(super.maxFrameBytes, maxPayloadOf(this.#ws));
   }
 
   override get counters(): ActivityCounters {
-    const tcp = this.#ws._socket;
     const counters = super.counters;
     // Bun does not count a WebSocket's bytes, so pongs must count as messages.
     counters.messages += this.#pongs;
-    counters.bytes = tcp?.bytesRead ?? 0;
+    counters.bytes = tcpOf(this.#ws)?.bytesRead ?? 0;
     counters.paused = this.#reader?.paused ?? false;
-    counters.writing = tcp?._handle?.writeQueueSize ?? 0;
+    counters.writing = bytesBeingWritten(this.#ws);
     return counters;
   }
 
+  override get buffered(): number {
+    return super.buffered + this.#backlogBytes;
+  }
+
   override write(frame: Frame): void {
-    // A pack is already many messages, and should leave while the next is being filled.
-    if (!this.packer?.isPacking) this.#coalescer?.beforeWrite();
-    this.#probe?.beforeSend(frame);
-    super.write(frame);
+    if (!this.#backlog) return this.#writeNow(frame);
+    this.#backlog.push(frame);
+    this.#backlogBytes += byteLength(frame);
   }
 
   override flush(): void {
@@ -143,7 +168,26 @@ export class NodeWsTransport extends WebSocketTransport implements ControlFrames
   override close(closeInfo: CloseInfo): Promise<void> {
     // The answer to our close frame has to be read.
     this.setPaused(false);
+    this.setGate(undefined);
+    // Closing over a limit must free the memory now, not when the other end has read it all.
+    if (closeInfo.isOverload) this.#dropBacklog();
     return super.close(closeInfo);
+  }
+
+  /** Returns `false` if this socket cannot be paused, and so cannot heed a gate. */
+  setGate(gate: ReadGate | undefined): boolean {
+    this.#reader?.setGate(gate);
+    return this.#reader !== undefined;
+  }
+
+  /** The gate may answer otherwise now. */
+  resumeReading(): void {
+    this.#reader?.resume();
+  }
+
+  limitInput(maxBytes: number, onExceeded: () => void): Cancel {
+    this.#inputLimit = { bytesLeft: maxBytes, onExceeded };
+    return () => (this.#inputLimit = undefined);
   }
 
   override setPaused(paused: boolean): boolean {
@@ -174,13 +218,16 @@ export class NodeWsTransport extends WebSocketTransport implements ControlFrames
 
   protected override removeListeners(): void {
     for (const [type, listener] of Object.entries(this.#listeners)) this.#ws.off(type, listener);
+    tcpOf(this.#ws)?.off('data', this.#onChunk);
     this.#probe?.end();
+    this.#dropBacklog();
   }
 
   // In both ways of closing, our listeners stay until the close event. `ws` may still emit an
   // error before it, and an error with no listener would crash the process.
   protected override sendClose(code: number, reason: string): void {
-    closeSocket(this.#ws, code, reason);
+    if (this.#backlogBytes > 0) this.#afterBacklog = () => closeSocket(this.#ws, code, reason);
+    else closeSocket(this.#ws, code, reason);
   }
 
   protected override destroy(): void {
@@ -188,10 +235,12 @@ export class NodeWsTransport extends WebSocketTransport implements ControlFrames
   }
 
   protected override handleOpen(): void {
-    const tcp = this.#ws._socket;
-    if (tcp?.cork) {
-      this.#coalescer ??= new WriteCoalescer(tcp, this.settings.tick);
-      this.#reader ??= new FairReader(this.#ws, (message) => this.deliver(message));
+    const tcp = tcpOf(this.#ws);
+    const { tick, turns } = this.settings;
+    if (tcp && !this.#reader) {
+      this.#coalescer = new WriteCoalescer(tcp, tick);
+      this.#reader = new FairReader(this.#ws, (message) => this.deliver(message), turns);
+      tcp.on('data', this.#onChunk);
     }
     super.handleOpen();
   }
@@ -206,17 +255,66 @@ export class NodeWsTransport extends WebSocketTransport implements ControlFrames
     this.#inTurn(() => super.handleTooBig());
   }
 
-  /**
-   * When `ws` refuses a frame, it has already sent a close frame. The code in that is on the error,
-   * under a symbol. `error.code` would not do: a frame that does not inflate has one of zlib's.
-   */
   protected override handleError(cause: unknown): void {
-    const error = Object(cause) as Error & Record<symbol, number>;
-    const key = Object.getOwnPropertySymbols(error).find((s) => s.description === 'status-code');
-    const code = key && error[key];
+    const error = Object(cause) as Error;
+    const code = closeCodeOf(error);
     if (code === CLOSE_MESSAGE_TOO_BIG) void this.close(messageTooBig(this.settings.limits));
     else if (code) void this.close({ code, reason: error.message, cause });
     else super.handleError(cause);
+  }
+
+  /** `ws` has read each chunk before we get it. */
+  readonly #onChunk = ({ length }: Uint8Array): void => {
+    const bytes = incompleteBytes(this.#ws);
+    if (bytes > 0) joinFragments(this.#ws);
+    this.#reader!.onIncomplete(bytes, bytes && declaredBytes(this.#ws));
+    const limit = this.#inputLimit;
+    if (limit && (limit.bytesLeft -= length) < 0) limit.onExceeded();
+  };
+
+  #receiveLarge(data: Uint8Array, isBinary: boolean): void {
+    const decode = (): void => this.handleFrame(isBinary ? data : data.toString());
+    this.#reader!.receiveLarge({ bytes: data.length, decode });
+  }
+
+  #writeNow(frame: Frame): void {
+    // A pack is already many messages, and should leave while the next is being filled.
+    if (!this.packer?.isPacking) this.#coalescer?.beforeWrite();
+    this.#probe?.beforeSend(frame);
+    super.write(frame);
+  }
+
+  protected override sendFrame(frame: Frame): unknown {
+    const ws = this.#ws;
+    // While `ws` compresses a frame, it keeps later ones in an array that it drains in quadratic time.
+    const isCompressed =
+      frame.length * 3 >= COMPRESS_ABOVE && !!ws.extensions && byteLength(frame) >= COMPRESS_ABOVE;
+    const isFull = ws.bufferedAmount! + frame.length > MAX_STREAM_BYTES;
+    if (!this.#reader || !(isCompressed || isFull)) return ws.send(frame);
+    this.#backlog ??= new PackedQueue();
+    this.#isWriteAwaited = true;
+    const binary = typeof frame !== 'string';
+    // A text that has to wait is kept on the heap, and bytes are not.
+    return ws.send(binary ? frame : globals.Buffer.from(frame), { binary }, () =>
+      this.#writeBacklog(),
+    );
+  }
+
+  #writeBacklog(): void {
+    this.#isWriteAwaited = false;
+    for (let frame; this.writable && (frame = this.#backlog?.shift()) !== undefined;) {
+      this.#backlogBytes -= byteLength(frame);
+      this.#writeNow(frame);
+      if (this.#isWriteAwaited) return;
+    }
+    this.#dropBacklog();
+    this.#afterBacklog?.();
+    this.#afterBacklog = undefined;
+  }
+
+  #dropBacklog(): void {
+    this.#backlog = undefined;
+    this.#backlogBytes = 0;
   }
 
   /** Runs `action` after the frames that came before it. */

@@ -1,6 +1,7 @@
 import type { Encoder, ValueFormat } from '../protocol/codec/encoder.js';
 import type { ResolvedLimits } from '../protocol/limits.js';
 import type { Frame } from '../util/bytes.js';
+import type { Turns } from '../util/turns.js';
 import type { CloseInfo } from './close-codes.js';
 import type { Tick } from './tick.js';
 
@@ -79,4 +80,6 @@ export interface TransportSettings {
   readonly pack: boolean;
   /** All the sockets of a server share one. */
   readonly tick: Tick;
+  /** Only a server has other connections that must get their turn. */
+  readonly turns?: Turns;
 }

@@ -92,8 +92,7 @@ export class WebSocketTransport implements Transport, FrameWriter {
     if (!this.writable) return;
     this.#sent++;
     try {
-      // Every WebSocket takes bytes too. The public `Socket` type asks only for text.
-      const outcome = this.#socket.send(frame as string);
+      const outcome = this.sendFrame(frame);
       if (isThenable(outcome)) outcome.then(undefined, (cause) => this.#writeFailed(cause));
     } catch (cause) {
       this.#writeFailed(cause);
@@ -155,6 +154,11 @@ export class WebSocketTransport implements Transport, FrameWriter {
 
   protected removeListeners(): void {
     for (const type of SOCKET_EVENTS) this.#socket.removeEventListener(type, this.#onEvent!);
+  }
+
+  protected sendFrame(frame: Frame): unknown {
+    // Every WebSocket takes bytes too. The public `Socket` type asks only for text.
+    return this.#socket.send(frame as string);
   }
 
   protected sendClose(code: number, reason: string): void {

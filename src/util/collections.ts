@@ -18,8 +18,17 @@ export class Queue<T> {
   }
 
   shift(): T | undefined {
-    if (this.#oldest.length === 0) [this.#oldest, this.#newest] = [this.#newest.reverse(), []];
+    this.#refill();
     return this.#oldest.pop();
+  }
+
+  peek(): T | undefined {
+    this.#refill();
+    return this.#oldest[this.#oldest.length - 1];
+  }
+
+  #refill(): void {
+    if (this.#oldest.length === 0) [this.#oldest, this.#newest] = [this.#newest.reverse(), []];
   }
 
   *[Symbol.iterator](): Iterator<T> {

@@ -42,7 +42,7 @@ export class PackedQueue {
 
   push(frame: Frame): void {
     const allInHead = this.#chunks.size === 0 && this.#tail.length === 0;
-    if (allInHead && this.#headLength < this.#packing.head) this.#pushHead(frame);
+    if (allInHead && this.#headLength + frame.length <= this.#packing.head) this.#pushHead(frame);
     else this.#pushTail(frame);
   }
 

@@ -51,7 +51,11 @@ function answerPost(
     if (!response.writableFinished) response.destroy();
   });
   response.once('close', () => exchange.end(response.writableFinished));
-  readBody(request, core.settings.limits.maxMessageBytes)
+  // Leaving the loop early must not destroy the request, whose response is still to be sent.
+  const chunks = request.iterator({ destroyOnReturn: false }) as AsyncIterator<Buffer, undefined>;
+  exchange
+    .readBody(request.headers['content-length'], async () => (await chunks.next()).value)
+    .finally(() => chunks.return!())
     .then(async (body) => send(response, await exchange.answer(body)))
     .catch(() => response.destroy());
 }
@@ -72,20 +76,4 @@ function discardRestOfBody(request: IncomingMessage): void {
   };
   socket.on('close', done);
   request.on('end', done).resume();
-}
-
-/** Resolves to `undefined`, and keeps nothing, as soon as the body is known to be too large. */
-function readBody(request: IncomingMessage, maxBytes: number): Promise<Buffer | undefined> {
-  return new Promise((resolve, reject) => {
-    if (Number(request.headers['content-length']) > maxBytes) return resolve(undefined);
-    const chunks: Buffer[] = [];
-    let size = 0;
-    request.on('data', (chunk: Buffer) => {
-      size += chunk.length;
-      if (size <= maxBytes) return void chunks.push(chunk);
-      chunks.length = 0;
-      resolve(undefined);
-    });
-    request.on('end', () => resolve(Buffer.concat(chunks.splice(0)))).on('error', reject);
-  });
 }

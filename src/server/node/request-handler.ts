@@ -2,13 +2,12 @@ import type { IncomingMessage, ServerResponse } from 'node:http';
 import type { Duplex } from 'node:stream';
 import { WebSocketServer } from 'ws';
 import { stripResumeFlag } from '../../resume/handshake.js';
-import { wsOptions } from '../../transport/node-ws.js';
+import { NodeWsTransport, probeFor, wsOptions } from '../../transport/node-ws.js';
 import { ignore } from '../../util/async.js';
 import { nextTurn } from '../../util/timers.js';
 import type { ServerCore } from '../core.js';
 import { refuseUpgrade, type Route } from './attach.js';
 import { handlePost } from './http-post.js';
-import { ServerWsTransport } from './ws-transport.js';
 
 /** How many POSTs may wait on one HTTP connection. Past that it is dropped. */
 const MAX_PIPELINED = 1000;
@@ -50,7 +49,10 @@ export class RequestHandler implements Route {
       if ('status' in outcome) return refuseUpgrade(socket, outcome.status, outcome.reason);
       socket.off('error', hangUp).off('end', hangUp);
       this.#upgrader.handleUpgrade(request, socket, head, (ws) => {
-        connections.accept(new ServerWsTransport(ws, request, settings), outcome, resuming);
+        // Browsers, and the standard sockets of other runtimes, send one of these. `ws` sends neither.
+        const hasStandardEnd = !!(request.headers.origin ?? request.headers['user-agent']);
+        const transport = new NodeWsTransport(ws, settings, probeFor(ws), hasStandardEnd);
+        connections.accept(transport, outcome, resuming);
       });
     });
   }

@@ -1,6 +1,7 @@
 import { createHash } from 'node:crypto';
 import type { IncomingMessage, Server as HttpServer } from 'node:http';
 import { isDeepStrictEqual } from 'node:util';
+import { getHeapStatistics } from 'node:v8';
 import type { Untyped } from '../../peer/contract.js';
 import { assert, warnOfUnknownOptions } from '../../util/checks.js';
 import { bindMembers } from '../../util/objects.js';
@@ -66,7 +67,10 @@ export class Server<Remote = Untyped, Data = unknown, Local = Untyped> extends B
   private constructor(options: ServeOptions<Remote, Data, Local>) {
     warnOfUnknownOptions('serve()', options, [...LISTEN_OPTIONS, ...serverOptionNames()]);
     assertListenOptions(options);
-    const core = new ServerCore(serverSettings(options), nodeRuntime);
+    const core = new ServerCore(
+      serverSettings(options, getHeapStatistics().heap_size_limit),
+      nodeRuntime,
+    );
     super(core);
     bindMembers(this, Server.prototype);
     this.#core = core;

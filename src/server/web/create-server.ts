@@ -15,7 +15,14 @@ import {
 import { USE_WEBSOCKET } from '../post.js';
 import { crosswsHooks, type CrosswsHooks } from './crossws.js';
 import { answerWebPost } from './post.js';
-import { admitSocket, checkPath, chooseProtocol, refuse, webRuntime } from './requests.js';
+import {
+  admitSocket,
+  checkPath,
+  chooseProtocol,
+  heapLimit,
+  refuse,
+  webRuntime,
+} from './requests.js';
 
 export type WebServerOptions<Remote = Untyped, Data = unknown, Local = Untyped> = ServerOptions<
   Request,
@@ -110,7 +117,7 @@ export async function createServer<Remote = Untyped, Data = unknown, Local = Unt
     assert(!(name in options), `createServer() takes no ${name}: the runtime does the listening`);
   }
   warnOfUnknownOptions('createServer()', options, serverOptionNames());
-  const settings = serverSettings(options as WebServerOptions<Remote, Data, Local>);
+  const settings = serverSettings(options as WebServerOptions<Remote, Data, Local>, heapLimit());
   const core = new ServerCore(settings, webRuntime);
   const server = new WebServer<Remote, Data, Local>(core);
   try {

@@ -1,5 +1,4 @@
 import { Deferred, ignore } from '../../util/async.js';
-import { PartialBytes } from '../../util/bytes.js';
 import { GONE, SHUTTING_DOWN } from '../admission.js';
 import type { AuthResult, HttpRejection } from '../authenticator.js';
 import type { ServerCore } from '../core.js';
@@ -45,8 +44,13 @@ async function exchange(
   const post = core.openExchange(auth, request, () => cutShort.resolve(SHUTTING_DOWN));
   const stopWatching = webRuntime.onClientGone(request, () => cutShort.resolve(GONE));
   if (request.signal.aborted) cutShort.resolve(GONE);
-  const answered = readBody(request, core.settings.limits.maxMessageBytes).then(
-    (body) => post.answer(body),
+  const reader = request.body?.getReader();
+  const read = async (): Promise<Uint8Array | undefined> => (await reader?.read())?.value;
+  const answered = post.readBody(request.headers.get('content-length'), read).then(
+    (body) => {
+      if (!body) reader?.cancel().catch(ignore);
+      return post.answer(body);
+    },
     () => GONE,
   );
   const outcome = await Promise.race([cutShort.promise, answered]);
@@ -54,19 +58,4 @@ async function exchange(
   stopWatching();
   post.end(isAnswer);
   return isAnswer ? outcome : rejectionReply(outcome);
-}
-
-/** Resolves to `undefined`, and keeps nothing, as soon as the body is known to be too large. */
-async function readBody(
-  { headers, body }: Request,
-  maxBytes: number,
-): Promise<Uint8Array | undefined> {
-  if (Number(headers.get('content-length')) > maxBytes) return undefined;
-  const reader = body?.getReader();
-  const bytes = new PartialBytes();
-  for (let chunk = await reader?.read(); chunk?.value; chunk = await reader!.read()) {
-    if (bytes.length + chunk.value.length > maxBytes) return void reader!.cancel().catch(ignore);
-    bytes.append(chunk.value);
-  }
-  return bytes.take();
 }

@@ -3,6 +3,7 @@
 import { strictCircularDeepEqual } from 'fast-equals';
 import { stripResumeFlag } from '../../resume/handshake.js';
 import { ignore, onAbort, promiseTry } from '../../util/async.js';
+import { MIB } from '../../util/bytes.js';
 import { tryOrUndefined } from '../../util/errors.js';
 import { toBase64 } from '../../values/bytes.js';
 import type { AuthResult, HttpRejection } from '../authenticator.js';
@@ -78,3 +79,16 @@ export const webRuntime: ServerRuntime<Request> = {
     return toBase64(new Uint8Array(hash));
   },
 };
+
+interface V8Module {
+  getHeapStatistics(): { heap_size_limit: number };
+}
+
+/** That of a runtime which does not tell is taken to be a Cloudflare Worker's. */
+export function heapLimit(): number {
+  const { process } = globalThis as { process?: { getBuiltinModule?(name: string): V8Module } };
+  const limit = tryOrUndefined(
+    () => process!.getBuiltinModule!('node:v8').getHeapStatistics().heap_size_limit,
+  );
+  return Math.max(limit ?? 0, 128 * MIB);
+}
