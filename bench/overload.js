@@ -1,5 +1,5 @@
 // Usage: node overload.js [--loads a,b]
-// What does one client's load cost a second client, and the server's memory? The loads are those
+// What does a load cost a second client, and the server's memory? The loads are those
 // of test/load. A full run rewrites its table in docs/.
 
 import { parseArgs } from 'node:util';
