@@ -185,15 +185,15 @@ export class ServerConnection implements Connection, ReadGate, Inlet, AccountCon
 
   // Its part of `maxTotalBytes`.
 
-  mayDeliver(bytes: number): boolean {
-    return this.#account?.mayDeliver(bytes) ?? true;
+  mayDeliver(frame: Frame): boolean {
+    return this.#account?.mayDeliver(frame) ?? true;
   }
 
   mayRead(heldBytes: number, messageBytes: number): boolean {
     const { intake } = this.#host.settings;
     if (intake.hold(this, heldBytes, messageBytes) || this.#account?.hasOverdraft) return true;
     // Room is kept only for a message that could then be parsed, or it would be kept for long.
-    if (this.mayDeliver(messageBytes < Infinity ? messageBytes : heldBytes))
+    if (this.#account?.mayTake(messageBytes < Infinity ? messageBytes : heldBytes) ?? true)
       intake.reserve(this, messageBytes);
     return false;
   }
@@ -273,7 +273,7 @@ export class ServerConnection implements Connection, ReadGate, Inlet, AccountCon
     if (
       !this.#isGated &&
       this.#host.settings.budget.isExceeded() &&
-      !this.mayDeliver(frame.length)
+      !this.#account!.mayTake(frame.length)
     ) {
       return this.evict();
     }

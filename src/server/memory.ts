@@ -5,9 +5,11 @@
 
 import type { AccountHolder, MemoryAccount } from '../dispatch/options.js';
 import type { Session } from '../peer/session.js';
+import { forecast } from '../protocol/codec/measure.js';
 import { type CloseInfo, overloaded } from '../transport/close-codes.js';
 import type { Transport } from '../transport/transport.js';
 import type { Cancel } from '../util/async.js';
+import type { Frame } from '../util/bytes.js';
 import { startInterval } from '../util/timers.js';
 import type { Turns } from '../util/turns.js';
 
@@ -18,6 +20,10 @@ const HEAVY_SHARE = 3 / 4;
 /** A connection is light while it holds less than its part of an eighth, within these bounds. */
 const MIN_LIGHT_BYTES = 0x4000;
 const MAX_LIGHT_BYTES = 0x40000;
+/** It may take this many times as much with one message. */
+const LIGHT_BURST = 4;
+/** A message that takes no more than this is parsed before we know whether it is a call. */
+const SMALL_MESSAGE_BYTES = 0xc000;
 
 /** How often, in ms, send buffers are looked at while any is notably full. They shrink with no event. */
 const TICK = 50;
@@ -87,11 +93,16 @@ export class MemoryBudget {
     return this.#overdraft === account;
   }
 
+  /** Whether anybody may take `bytes` more. */
+  hasPlenty(bytes: number): boolean {
+    return this.#total + bytes <= this.#limit * HEAVY_SHARE;
+  }
+
   /** Whether `account` may take `bytes` more. */
   fits(account: Account, bytes: number): boolean {
-    if (this.#total + bytes <= this.#limit * HEAVY_SHARE) return true;
+    if (this.hasPlenty(bytes)) return true;
     const { lightBytes } = this;
-    if (account.bytes <= lightBytes && bytes <= lightBytes * 4) return true;
+    if (account.bytes <= lightBytes && bytes <= lightBytes * LIGHT_BURST) return true;
     const total = this.#total - (this.#overdraft === account ? 0 : (this.#overdraft?.bytes ?? 0));
     const isHeavy = account.bytes > Math.max(MAX_LIGHT_BYTES, total / this.#holders / 2);
     return total + bytes <= this.#limit * (isHeavy ? HEAVY_SHARE : 1);
@@ -239,11 +250,19 @@ export class Account implements MemoryAccount {
     return false;
   }
 
+  /** Whether a message may be parsed. */
+  mayDeliver(frame: Frame): boolean {
+    if (!this.#isBlocked && this.#budget.hasPlenty(frame.length)) return true;
+    // A longer one is heavy whatever it holds. A shorter one must not pass for light, and then grow.
+    const bytes = frame.length > MAX_LIGHT_BYTES * LIGHT_BURST ? frame.length : forecast(frame);
+    return this.mayTake(bytes > SMALL_MESSAGE_BYTES ? bytes : 0);
+  }
+
   /**
-   * Whether a message may be parsed. A small one, for which `bytes` is 0, may be a reply or an ack
+   * Whether there is room for a message. A small one, for which `bytes` is 0, may be a reply or an ack
    * that frees memory, so those come until one of them is a call that has to wait.
    */
-  mayDeliver(bytes: number): boolean {
+  mayTake(bytes: number): boolean {
     if (bytes === 0 && !this.#isBlocked) return true;
     const budget = this.#budget;
     if (!this.#isBlocked && budget.fits(this, bytes)) return true;

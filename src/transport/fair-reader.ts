@@ -13,7 +13,7 @@ export const LARGE_FRAME = 0xc000;
 
 /** A large frame, still as bytes off the heap. */
 interface LargeFrame {
-  readonly bytes: number;
+  readonly data: Uint8Array;
   /** Passes its messages to `receive` or `receiveAll`. */
   readonly decode: () => void;
 }
@@ -28,8 +28,8 @@ interface Pausable {
 
 /** A server's say in how much of its memory one connection may take. Each calls `resume` after a no. */
 export interface ReadGate {
-  /** Whether a message may be passed on now. `bytes` is 0 unless it is a large frame. */
-  mayDeliver(bytes: number): boolean;
+  /** Whether a message may be passed on now, or a large frame be decoded. */
+  mayDeliver(frame: Frame): boolean;
   /**
    * Whether more may be read from the network.
    *
@@ -53,6 +53,8 @@ export class FairReader {
   /** Time spent on this socket since it last yielded or was quiet, in ms. */
   #busy = 0;
   #lastRunAt = 0;
+  /** A moving average of the time that its messages take, in ms. It has to earn a low one. */
+  #usualCost = TURN_TIME * 4;
   /** Exists while we wait for a turn or for the gate. It holds the rest of what was being read. */
   #held?: Queue<ReadEvent | LargeFrame> | undefined;
   #isTurnAwaited = false;
@@ -106,11 +108,13 @@ export class FairReader {
   }
 
   receive(event: ReadEvent): void {
+    this.#waitIfCrowded();
     if (this.#held || !this.#mayRun(event)) this.#hold(event);
     else this.#run(event, Date.now());
   }
 
   receiveAll(events: ReadEvent[]): void {
+    this.#waitIfCrowded();
     let now = Date.now();
     for (const event of events) {
       if (this.#held || !this.#mayRun(event)) this.#hold(event);
@@ -124,16 +128,24 @@ export class FairReader {
     if (hasTurn && this.#mayRun(frame)) frame.decode();
     else {
       const mustWait = !this.#held && !hasTurn;
-      this.#heldBytes += frame.bytes;
+      this.#heldBytes += frame.data.length;
       this.#hold(frame);
       if (mustWait) this.#awaitTurn();
     }
     this.#askGate();
   }
 
+  /** One poll may bring a slow call from each of 200 sockets, and must not run them all. */
+  #waitIfCrowded(): void {
+    if (!this.#turns?.isCrowded || this.#held || this.#turns.hasTime()) return;
+    this.#held = new Queue();
+    this.#busy = 0;
+    this.#awaitTurn();
+  }
+
   #mayRun(event: ReadEvent | LargeFrame): boolean {
     if (!this.#gate || typeof event === 'function') return true;
-    return this.#gate.mayDeliver(isLarge(event) ? event.bytes : 0);
+    return this.#gate.mayDeliver(isLarge(event) ? event.data : event);
   }
 
   #hold(event: ReadEvent | LargeFrame): void {
@@ -152,7 +164,9 @@ export class FairReader {
     if (typeof event === 'function') event();
     else this.#onMessage(event);
     const now = (this.#lastRunAt = Date.now());
-    this.#busy += Math.max(0, now - startedAt) + FRAME_COST;
+    const cost = Math.max(0, now - startedAt) + FRAME_COST;
+    this.#busy += cost;
+    this.#usualCost += (cost - this.#usualCost) / 4;
     if (this.#busy < CROWDED_TURN_TIME) return now;
     if (this.#busy >= TURN_TIME || this.#turns?.isCrowded) {
       this.#held ??= new Queue();
@@ -165,8 +179,9 @@ export class FairReader {
     if (this.#isTurnAwaited || !this.#held) return;
     this.#isTurnAwaited = true;
     this.#inReadContext ??= captureContext();
+    const cost = this.#served + this.#busy + this.#usualCost + parsingCost(this.#heldBytes);
     const takeTurn = (): void => this.#takeTurn();
-    if (this.#turns) this.#turns.wait(takeTurn, this.#served + this.#busy + parsingCost(this.#heldBytes));
+    if (this.#turns) this.#turns.wait(takeTurn, cost);
     else nextTurn(takeTurn);
   }
 
@@ -189,10 +204,10 @@ export class FairReader {
   }
 
   /** The frame's messages go ahead of the rest of what is held. */
-  #decodeHeld({ bytes, decode }: LargeFrame): void {
+  #decodeHeld({ data, decode }: LargeFrame): void {
     const later = this.#held!;
     this.#held = undefined;
-    this.#heldBytes -= bytes;
+    this.#heldBytes -= data.length;
     decode();
     const held = this.#held as Queue<ReadEvent | LargeFrame> | undefined;
     if (held) for (const event of later) held.push(event);

@@ -274,7 +274,7 @@ export class NodeWsTransport extends WebSocketTransport implements ControlFrames
 
   #receiveLarge(data: Uint8Array, isBinary: boolean): void {
     const decode = (): void => this.handleFrame(isBinary ? data : data.toString());
-    this.#reader!.receiveLarge({ bytes: data.length, decode });
+    this.#reader!.receiveLarge({ data, decode });
   }
 
   #writeNow(frame: Frame): void {

@@ -1,5 +1,6 @@
 // Estimates how much memory parsed JSON takes, which can be many times the length of its text.
 
+import type { Frame } from '../../util/bytes.js';
 import type { JsonObject } from '../../util/objects.js';
 
 // Roughly what V8 takes for parsed JSON, in bytes, on a 64-bit machine.
@@ -8,6 +9,10 @@ const SLOT_BYTES = 16;
 const MEMBER_BYTES = 24;
 /** An object with an integer key also gets an array, of up to some 35 slots for a single key. */
 const ELEMENTS_BYTES = 300;
+
+const COMMA = 0x2c;
+const OPEN_BRACKET = 0x5b;
+const OPEN_BRACE = 0x7b;
 
 /** How many times its length the densest JSON takes once parsed. */
 export const WORST_GROWTH = 32;
@@ -40,4 +45,27 @@ export function measure(container: object, levels: number, charBytes: number): n
 function measureValue(value: unknown, levels: number, charBytes: number): number {
   if (typeof value === 'string') return value.length * charBytes;
   return typeof value === 'object' && value !== null ? measure(value, levels - 1, charBytes) : 0;
+}
+
+/** What the call that an entry of a batch becomes takes, spread over its two or so containers. */
+const BATCH_CONTAINER_BYTES = 350;
+
+/**
+ * Estimates the memory that a message will take, before it is parsed. It counts punctuation, that in
+ * strings too, so it may be too high.
+ */
+export function forecast(frame: Frame): number {
+  let containers = 0;
+  let commas = 0;
+  let isBatch: boolean | undefined;
+  for (let at = 0; at < frame.length; at++) {
+    const code = typeof frame === 'string' ? frame.charCodeAt(at) : frame[at]!;
+    if (code === COMMA) commas++;
+    else if (code === OPEN_BRACE || code === OPEN_BRACKET) {
+      containers++;
+      isBatch ??= code === OPEN_BRACKET;
+    }
+  }
+  const containerBytes = isBatch ? BATCH_CONTAINER_BYTES : CONTAINER_BYTES;
+  return frame.length + containers * containerBytes + commas * SLOT_BYTES;
 }
