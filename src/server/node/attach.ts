@@ -27,14 +27,14 @@ export function refuseUpgrade(socket: Duplex, status: number, reason: string): v
 }
 
 /**
- * All the routes of one HTTP server. They share one `upgrade` listener, since separate listeners
- * could not tell that none of them wants a path, and so could not answer 404.
+ * All the routes of one HTTP server. They share one `upgrade` listener, for what no route takes,
+ * since separate listeners could not tell that none of them wants a path, and so could not answer 404.
  */
 class RouteTable {
   readonly #server: Server;
   readonly #routes = new Set<Route>();
-  #restoreEmit?: (() => void) | undefined;
-  #restoreShouldUpgrade?: (() => void) | undefined;
+  /** Each undoes one change that we have made to the server. */
+  #restorers: (() => void)[] = [];
 
   constructor(server: Server) {
     this.#server = server;
@@ -43,21 +43,15 @@ class RouteTable {
   add(route: Route): () => void {
     const taken = [...this.#routes].some(({ path }) => path === route.path);
     assert(!taken, `This HTTP server already serves wirepeer at ${route.path ?? 'every path'}`);
-    if (this.#routes.size === 0) this.#watchUpgrades();
-    if (route.takesPosts) this.#restoreEmit ??= this.#interceptPosts();
+    if (this.#routes.size === 0) this.#attach();
     this.#routes.add(route);
     return () => this.#remove(route);
   }
 
   #remove(route: Route): void {
     this.#routes.delete(route);
-    if ([...this.#routes].some(({ takesPosts }) => takesPosts)) return;
-    this.#restoreEmit?.();
-    this.#restoreEmit = undefined;
     if (this.#routes.size > 0) return;
-    this.#server.off('upgrade', this.#onUpgrade);
-    this.#restoreShouldUpgrade?.();
-    this.#restoreShouldUpgrade = undefined;
+    for (const restore of this.#restorers.splice(0)) restore();
   }
 
   #find(request: IncomingMessage): Route | undefined {
@@ -72,16 +66,22 @@ class RouteTable {
     return route?.takesPosts?.(pathOf(request)) ? route : undefined;
   }
 
-  #watchUpgrades(): void {
-    this.#server.on('upgrade', this.#onUpgrade);
+  #attach(): void {
+    this.#server.on('upgrade', this.#onOtherUpgrade);
+    this.#restorers.push(
+      () => this.#server.off('upgrade', this.#onOtherUpgrade),
+      this.#intercept(),
+    );
     if (!('shouldUpgradeCallback' in this.#server)) return;
     // Node 26 has begun to parse the body by the time of `upgrade`, too late to hand the request
     // back. So where Node asks beforehand, we decline there.
-    this.#restoreShouldUpgrade = overrideMethod(
-      this.#server,
-      'shouldUpgradeCallback',
-      (shouldUpgrade: (request: IncomingMessage) => boolean, request) =>
-        !this.#declinesUpgrade(request) && shouldUpgrade(request),
+    this.#restorers.push(
+      overrideMethod(
+        this.#server,
+        'shouldUpgradeCallback',
+        (shouldUpgrade: (request: IncomingMessage) => boolean, request) =>
+          !this.#declinesUpgrade(request) && shouldUpgrade(request),
+      ),
     );
   }
 
@@ -94,10 +94,8 @@ class RouteTable {
     return this.#server.listenerCount('upgrade') === 1 || !!this.#findForPost(request);
   }
 
-  readonly #onUpgrade = (request: IncomingMessage, socket: Duplex, head: Buffer): void => {
-    const route = isWebSocket(request) && this.#find(request);
-    if (route) route.onUpgrade(request, socket, head);
-    else if (this.#declinesUpgrade(request)) this.#serveWithoutUpgrade(request, socket, head);
+  readonly #onOtherUpgrade = (request: IncomingMessage, socket: Duplex, head: Buffer): void => {
+    if (this.#declinesUpgrade(request)) this.#serveWithoutUpgrade(request, socket, head);
     // With no other listener, the socket would stay open for ever.
     else if (this.#server.listenerCount('upgrade') === 1) refuseUpgrade(socket, 404, 'Not found');
   };
@@ -115,17 +113,19 @@ class RouteTable {
   }
 
   /**
-   * Wraps the server's `emit`. A `request` listener of ours could not keep a POST from the
-   * application's own listener, which would answer it too.
+   * Wraps the server's `emit`. A listener of ours could not keep a request from the application's own,
+   * which would answer it too: Next.js hangs up on any upgrade whose path matches one of its pages.
    */
-  #interceptPosts(): () => void {
+  #intercept(): () => void {
     type Emit = (event: string | symbol, ...args: unknown[]) => boolean;
     return overrideMethod(this.#server, 'emit', (emit: Emit, event, ...args) => {
       const request = args[0] as IncomingMessage;
-      const mayBePost = event === 'request' || (event === 'upgrade' && !isWebSocket(request));
-      const route = mayBePost && this.#findForPost(request);
+      if (event !== 'request' && event !== 'upgrade') return emit(event, ...args);
+      const isSocket = event === 'upgrade' && isWebSocket(request);
+      const route = isSocket ? this.#find(request) : this.#findForPost(request);
       if (!route) return emit(event, ...args);
       if (event === 'request') route.onRequest(request, args[1] as ServerResponse);
+      else if (isSocket) route.onUpgrade(request, args[1] as Duplex, args[2] as Buffer);
       else this.#serveWithoutUpgrade(request, args[1] as Duplex, args[2] as Buffer);
       return true;
     });
@@ -144,13 +144,16 @@ function isPost({ method, headers }: IncomingMessage): boolean {
   return (method === 'OPTIONS' ? headers['access-control-request-method'] : method) === 'POST';
 }
 
-const tables = new WeakMap<Server, RouteTable>();
+/**
+ * Where an HTTP server keeps its table. It is registered, so that the ESM and the CommonJS build
+ * share one. Each takes the other's routes, so a change to `Route` that breaks that needs a new name.
+ */
+const ROUTES = Symbol.for('wirepeer.routes');
 
 /** Takes a path of an HTTP server, and leaves the rest alone. Returns the function that undoes it. */
-export function attachRoute(server: Server, route: Route): () => void {
-  const table = tables.get(server) ?? new RouteTable(server);
-  tables.set(server, table);
-  return table.add(route);
+export function attachRoute(server: Server & { [ROUTES]?: RouteTable }, route: Route): () => void {
+  if (!server[ROUTES]) Object.defineProperty(server, ROUTES, { value: new RouteTable(server) });
+  return server[ROUTES]!.add(route);
 }
 
 type Method = (...args: never[]) => unknown;

@@ -104,6 +104,21 @@ describe('on an existing HTTP server', () => {
     expect(http.listenerCount('upgrade')).toBe(1);
   });
 
+  test('no other listener sees an upgrade on our path, until we close', async () => {
+    const http = await httpServer();
+    const seen: unknown[] = [];
+    const hangUp = () =>
+      http.on('upgrade', ({ url }, socket) => (seen.push(url), socket.destroy()));
+    hangUp();
+    const rpc = await server({ server: http, path: '/rpc', methods: { a: () => 'A' } });
+    hangUp();
+    expect(await client(rpc.url, { reconnect: false }).request('a')).toBe('A');
+    expect(seen).toEqual([]);
+    await rpc.close();
+    await expect(bare(rpc.url)).rejects.toThrow('hang up');
+    expect(seen).toEqual(['/rpc', '/rpc']);
+  });
+
   test('a request that offers h2c is still served', async () => {
     const http = closing(createServer((request, response) => request.pipe(response)));
     await once(http.listen(0, '127.0.0.1'), 'listening');
@@ -113,11 +128,10 @@ describe('on an existing HTTP server', () => {
     expect(await text((await once(sent, 'response'))[0])).toBe('body');
   });
 
-  test('emit is restored when the last server that takes POSTs closes', async () => {
+  test('emit is restored when the last server closes', async () => {
     const http = await httpServer();
     const start = (path: string) => server({ server: http, path, http: true });
     const [a, b] = [await start('/a'), await start('/b')];
-    await server({ server: http, path: '/sockets' });
     await a.close();
     expect(await statusOfPost(b.url)).toBe(415);
     await b.close();
