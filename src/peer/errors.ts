@@ -1,5 +1,5 @@
 import type { CloseInfo } from '../transport/close-codes.js';
-import { quote } from '../util/errors.js';
+import { matchAcrossCopies, quote } from '../util/errors.js';
 
 /** No reply came in time. If the call never left, `cause` says why the connection was down. */
 export class TimeoutError extends Error {
@@ -18,6 +18,7 @@ export class TimeoutError extends Error {
     );
   }
 }
+matchAcrossCopies(TimeoutError, 'TimeoutError');
 
 /** The connection ended, or could not be made. */
 export class ConnectionClosedError extends Error {
@@ -40,3 +41,4 @@ export class ConnectionClosedError extends Error {
     this.status = status;
   }
 }
+matchAcrossCopies(ConnectionClosedError, 'ConnectionClosedError');

@@ -1,6 +1,7 @@
 // The protocol's errors: their codes, their classes, and the replies that wirepeer makes of them.
 
 import { assert } from '../util/checks.js';
+import { matchAcrossCopies } from '../util/errors.js';
 import { isObject, type JsonObject } from '../util/objects.js';
 import type { ErrorObject } from './messages.js';
 import type { RequestRules, ResponseRules } from './validation-options.js';
@@ -19,8 +20,6 @@ export const ErrorCode = {
   CursorExpired: -32010,
   RequestCancelled: -32800,
 } as const;
-
-const BRAND = Symbol.for('wirepeer.RpcError');
 
 // `method` comes from a mapped type, which leaves a subclass free to have its own. Were it declared
 // in the class, a getter would not compile, and under `noImplicitOverride` nor would a field.
@@ -44,19 +43,13 @@ export class RpcError extends Error implements ErrorObject {
     readonly data?: unknown,
   ) {
     super(message);
-    Object.defineProperty(this, BRAND, { value: true });
-  }
-
-  /** @internal A program may load both the ESM and the CommonJS build, each with its own class. */
-  static override [Symbol.hasInstance](value: unknown): boolean {
-    if (this !== RpcError) return super[Symbol.hasInstance](value);
-    return isObject(value) && BRAND in value;
   }
 
   toJSON(): ErrorObject {
     return { code: this.code, message: this.message, data: this.data };
   }
 }
+matchAcrossCopies(RpcError, 'RpcError');
 
 /** The class that `defineError` returns. As an alias, a user's declaration file can spell it out. */
 type DefinedError<Data> = {
@@ -122,11 +115,13 @@ export class ProtocolError extends Error {
     readonly rule: Rule,
     message: string,
     readonly code: number = ErrorCode.InvalidRequest,
-    options?: ErrorOptions,
+    // Not `ErrorOptions`, which a program whose `lib` is older than ES2022 lacks.
+    options?: { cause?: unknown },
   ) {
     super(message, options);
   }
 }
+matchAcrossCopies(ProtocolError, 'ProtocolError');
 
 /** The outcome of a check: the first rule that was broken, if any. */
 export type Violation = ProtocolError | undefined;

@@ -28,3 +28,18 @@ export function tryOrUndefined<T>(action: () => T): T | undefined {
     return undefined;
   }
 }
+
+/**
+ * Makes `instanceof Class` true for the errors of its twin in another copy of the package. A program
+ * may load both the ESM and the CommonJS build, each with its own classes.
+ */
+export function matchAcrossCopies(Class: { prototype: Error }, name: string): void {
+  const brand = Symbol.for(`wirepeer.${name}`);
+  Object.defineProperty(Class.prototype, brand, { value: true });
+  Object.defineProperty(Class, Symbol.hasInstance, {
+    value(this: { prototype: object }, value: object): boolean {
+      // A subclass inherits this method, and must match only its own instances.
+      return this === Class ? brand in Object(value) : {}.isPrototypeOf.call(this.prototype, value);
+    },
+  });
+}

@@ -2,7 +2,7 @@
 
 import type { Frame } from '../../util/bytes.js';
 import { assert } from '../../util/checks.js';
-import { quote } from '../../util/errors.js';
+import { matchAcrossCopies, quote } from '../../util/errors.js';
 import { isObject, type JsonObject } from '../../util/objects.js';
 import type { Violation } from '../errors.js';
 import {
@@ -113,6 +113,7 @@ export class Encoder {
 
 /** A value that `richValues` has no form for. Its message gives the path. */
 export class UnsendableError extends TypeError {}
+matchAcrossCopies(UnsendableError, 'UnsendableError');
 
 /** The error for params or a result that the encoder has thrown on. */
 export function cannotSerialise(what: string, cause: unknown): TypeError {
