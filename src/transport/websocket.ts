@@ -46,6 +46,7 @@ export class WebSocketTransport implements Transport, FrameWriter {
   /** Created when closing begins, and resolved by `release`. */
   #released?: Deferred;
   #stopCloseTimer?: Cancel;
+  #restoreClose?: Cancel;
 
   constructor(socket: Socket, settings: TransportSettings) {
     this.#socket = socket;
@@ -102,16 +103,25 @@ export class WebSocketTransport implements Transport, FrameWriter {
 
   /**
    * Whoever made the socket may close it straight after a send, and no event tells of that in time.
-   * So its `close` is made to write what is held first, which would otherwise be lost.
+   * So its `close` is made to write what is held first, which would otherwise be lost. That lasts
+   * until the connection ends.
    */
   onHello(): void {
     const socket = this.#socket;
+    const own = Object.getOwnPropertyDescriptor(socket, 'close');
     const close = socket.close.bind(socket);
-    // Unlike an assignment, this does not throw for a frozen socket.
-    Reflect.set(socket, 'close', (...args: []) => {
+    const flushAndClose = (...args: []): void => {
       this.flush();
       return close(...args);
-    });
+    };
+    // Unlike an assignment, this does not throw for a frozen socket.
+    Reflect.set(socket, 'close', flushAndClose);
+    this.#restoreClose = () => {
+      // If someone has wrapped ours since, restoring would remove theirs.
+      if (socket.close !== flushAndClose) return;
+      if (own) Reflect.defineProperty(socket, 'close', own);
+      else Reflect.deleteProperty(socket, 'close');
+    };
   }
 
   flush(): void {
@@ -239,6 +249,7 @@ export class WebSocketTransport implements Transport, FrameWriter {
   #end(): TransportListener | undefined {
     const listener = this.#hasEnded ? undefined : this.#listener;
     this.#hasEnded = true;
+    this.#restoreClose?.();
     return listener;
   }
 

@@ -315,6 +315,27 @@ test('closing an adopted socket itself loses nothing that was sent before', asyn
   expect(frames.all.slice(1).flatMap((text) => text.split(RS).filter(Boolean))).toHaveLength(5);
 });
 
+test.each(['inherited', 'its own', 'wrapped since'])(
+  "an adopted socket's close that is %s is the user's again once the peer has closed",
+  async (kind) => {
+    const { url, connections } = await bareServer();
+    const { send, next } = await bare(url);
+    const { socket } = await connections.next();
+    const wrap = () => (socket.close = socket.close.bind(socket));
+    if (kind === 'its own') wrap();
+    let theirs = Object.getOwnPropertyDescriptor(socket, 'close');
+    const peer = new Peer(socket);
+    send(hello());
+    await next();
+    if (kind === 'wrapped since') {
+      wrap();
+      theirs = Object.getOwnPropertyDescriptor(socket, 'close');
+    }
+    await peer.close();
+    expect(Object.getOwnPropertyDescriptor(socket, 'close')).toEqual(theirs);
+  },
+);
+
 test('what is sent just before process.exit, or in an exit listener, leaves', async () => {
   const { url, wss, connections } = await bareServer();
   wss.on('connection', (socket) => {
