@@ -131,8 +131,9 @@ function isEnvelope(value: unknown): value is Envelope {
 }
 
 /**
- * A socket over a `MessagePort`, a `Worker`, a worker's own `self`, or Node's `parentPort`. The other
- * end must use `portSocket` too. Closing it neither closes the port nor terminates the worker.
+ * A socket over a `MessagePort`, a `Worker`, a worker's own `self`, Node's `parentPort`, or their
+ * like in Electron. The other end must use `portSocket` too.
+ * Closing it neither closes the port nor terminates the worker.
  *
  * @param port `null` throws. It is allowed by the type because `parentPort` is declared with it.
  * @example
@@ -144,7 +145,7 @@ export function portSocket(port: MessageTarget | null): Socket {
   return new PortSocket(port);
 }
 
-// The differences between the ports and workers of browsers and those of Node.
+// The differences between the ports and workers of browsers, Deno, Node and Electron.
 
 type PortListener = (event: unknown) => void;
 
@@ -155,15 +156,18 @@ interface WebPort {
   start?(): void;
 }
 
-interface NodeWorker {
+/** Node's `Worker`, and Electron's `MessagePortMain`, `UtilityProcess` and `process.parentPort`. */
+interface EmitterPort {
   postMessage(message: unknown): void;
   on(type: string, listener: PortListener): unknown;
   off(type: string, listener: PortListener): unknown;
+  start?(): void;
+  /** Only Node's `Worker` has it. */
   readonly threadId?: number;
 }
 
-/** A `MessagePort`, a `Worker` or a worker's own `self`, of a browser or of Node. */
-export type MessageTarget = WebPort | NodeWorker;
+/** A `MessagePort`, a `Worker` or a worker's own `self`, of a browser, Node or Electron. */
+export type MessageTarget = WebPort | EmitterPort;
 
 export interface PortEvents {
   onData: (data: unknown) => void;
@@ -172,36 +176,49 @@ export interface PortEvents {
 }
 
 export function assertPort(port: unknown): asserts port is MessageTarget {
-  const { postMessage, addEventListener, on, window } = Object(port) as JsonObject;
+  const members = Object(port) as JsonObject;
+  // A window hears its own messages, and those of any site that has a handle on it. This comes first
+  // because one from another origin throws on reading almost any other member.
+  assert(
+    !port || members.window !== port,
+    'portSocket cannot use a window; send it a MessagePort, and use that',
+  );
+  const { postMessage, addEventListener, on } = members;
   assert(
     typeof postMessage === 'function' && typeof (addEventListener ?? on) === 'function',
     'portSocket needs a MessagePort or a Worker',
   );
-  // A window hears its own messages, and those of any site that has a handle on it.
-  assert(window !== port, 'portSocket cannot use a window; send it a MessagePort, and use that');
 }
 
 /** No event comes before this returns. */
 export function listenToPort(port: MessageTarget, events: PortEvents): Cancel {
-  return 'addEventListener' in port ? listenToWebPort(port, events) : listenToWorker(port, events);
+  return 'addEventListener' in port ? listenToWebPort(port, events) : listenToEmitter(port, events);
 }
 
 function listenToWebPort(port: WebPort, { onData, onEnd }: PortEvents): Cancel {
   const listeners = Object.entries<PortListener>({
     message: (event) => onData((event as { data: unknown }).data),
     close: () => onEnd('The port was closed'),
-    // An uncaught error has a message, and its worker runs on. A failure to load has none.
-    error: (event) => 'message' in (event as object) || onEnd('The worker failed to load'),
+    error: (event) => {
+      const { message } = event as { message?: string };
+      // In a browser a failure to load has no message, and after any other error the worker runs on.
+      if (message === undefined) onEnd('The worker failed to load');
+      // Deno ends the worker, and fires no other event to say so.
+      else if ('Deno' in globalThis && 'terminate' in port) onEnd(`The worker failed: ${message}`);
+    },
   });
   for (const [type, listener] of listeners) port.addEventListener(type, listener);
   port.start?.();
   return () => listeners.forEach(([type, listener]) => port.removeEventListener(type, listener));
 }
 
-function listenToWorker(worker: NodeWorker, { onData, onEnd }: PortEvents): Cancel {
+function listenToEmitter(port: EmitterPort, { onData, onEnd }: PortEvents): Cancel {
   let failure: unknown;
   const listeners = Object.entries<PortListener>({
-    message: onData,
+    // Electron's ports give an event, where a `Worker` and a `UtilityProcess` give the data itself.
+    message: (given) =>
+      onData('threadId' in port || isEnvelope(given) ? given : (Object(given) as JsonObject).data),
+    close: () => onEnd('The port was closed'),
     // This can overtake the worker's last messages, unlike the `exit` that always follows it.
     error: (error) => (failure = error),
     exit: (code) => {
@@ -210,7 +227,8 @@ function listenToWorker(worker: NodeWorker, { onData, onEnd }: PortEvents): Canc
       onEnd(`The worker exited with code ${code as number}${why}`, failure);
     },
   });
-  for (const [type, listener] of listeners) worker.on(type, listener);
-  if (worker.threadId === -1) microtask(() => onEnd('The worker has exited'));
-  return () => listeners.forEach(([type, listener]) => worker.off(type, listener));
+  for (const [type, listener] of listeners) port.on(type, listener);
+  port.start?.();
+  if (port.threadId === -1) microtask(() => onEnd('The worker has exited'));
+  return () => listeners.forEach(([type, listener]) => port.off(type, listener));
 }

@@ -57,8 +57,13 @@ const PAGE = `async (workerCode, usesChannel) => {
   await new Promise((resolve) => (worker.onmessage = ({ data }) => data === 'alive' && resolve()));
 
   const unloaded = await why(new Peer(portSocket(new Worker('/missing.js'))).request('never'));
-  const refusal = await (async () => portSocket(window))().catch(({ message }) => message);
-  return { text, bytes: [...bytes], binaryFrames, closed, unloaded, refusal };
+  // A sandboxed frame has an origin of its own.
+  const frame = Object.assign(document.createElement('iframe'), { sandbox: '', src: '/' });
+  await new Promise((resolve) => (document.body.appendChild(frame).onload = resolve));
+  const refusals = [window, frame.contentWindow].map((target) => {
+    try { portSocket(target); } catch ({ message }) { return message; }
+  });
+  return { text, bytes: [...bytes], binaryFrames, closed, unloaded, refusals };
 }`;
 
 test.skipIf(!chromiumPath).each([
@@ -82,7 +87,7 @@ test.skipIf(!chromiumPath).each([
     binaryFrames: 2,
     closed: [4001, 'Done'],
     unloaded: [1006, 'The worker failed to load'],
-    refusal: expect.stringContaining('cannot use a window'),
+    refusals: Array(2).fill(expect.stringContaining('cannot use a window')),
   });
 });
 

@@ -1,5 +1,5 @@
-import { once } from 'node:events';
-import { MessageChannel, Worker } from 'node:worker_threads';
+import { EventEmitter, once } from 'node:events';
+import { MessageChannel, type MessagePort, Worker } from 'node:worker_threads';
 import { expect, test, vi } from 'vitest';
 import { Peer, type PeerOptions, portSocket, richValues } from 'wirepeer';
 import { atEnd, closing } from '../support/cleanup.js';
@@ -152,3 +152,35 @@ test('a thread that is terminated, or already was, rejects calls', async () => {
 test.each([null, {}, new EventTarget()])('refuses %o', (port) => {
   expect(() => portSocket(port as any)).toThrow('needs a MessagePort or a Worker');
 });
+
+/** A port with the interface of Electron's: an emitter, which may be silent until it is started. */
+function likeElectron(port: MessagePort, toEvent: (data: unknown) => unknown, needsStart = false) {
+  const emitter = new EventEmitter();
+  const start = () => void port.on('message', (data) => emitter.emit('message', toEvent(data)));
+  port.on('close', () => emitter.emit('close'));
+  if (!needsStart) start();
+  const postMessage = (message: unknown) => port.postMessage(message);
+  return Object.assign(emitter, { postMessage }, needsStart ? { start } : {});
+}
+
+test.each([
+  ['MessagePortMain', (data: unknown) => ({ data, ports: [] }), true],
+  ['process.parentPort', (data: unknown) => ({ data, ports: [] }), false],
+  ['UtilityProcess', (data: unknown) => data, false],
+])(
+  "a port like Electron's %s carries calls, and tells of its end",
+  async (_, toEvent, needsStart) => {
+    const { port1, port2 } = channel();
+    const port = likeElectron(port1, toEvent, needsStart);
+    const [ours, theirs] = [adopt(port), adopt(port2)];
+    port2.postMessage(null);
+    expect(await Promise.all([ours.request('echo', [1]), theirs.request('echo', [2])])).toEqual([
+      [1],
+      [2],
+    ]);
+    const pending = failure(ours.request('never'));
+    port2.close();
+    expect(await pending).toMatchObject({ closeCode: 1006 });
+    expect(port.eventNames()).toEqual([]);
+  },
+);
