@@ -1,3 +1,4 @@
+import { DenoUpgradeTransport, isDenoUpgrade } from './deno-upgrade.js';
 import { isWsSocket, NodeWsTransport } from './node-ws.js';
 import { assertSocket, type Socket } from './socket.js';
 import type { Transport, TransportSettings } from './transport.js';
@@ -7,6 +8,7 @@ import { hasOwnTransport, WebSocketTransport } from './websocket.js';
 export function createTransport(socket: Socket, settings: TransportSettings): Transport {
   assertSocket(socket);
   if (hasOwnTransport(socket)) return socket.wirepeerTransport(settings);
+  if (isDenoUpgrade(socket)) return new DenoUpgradeTransport(socket, settings);
   return isWsSocket(socket)
     ? new NodeWsTransport(socket, settings)
     : new WebSocketTransport(socket, settings);
