@@ -1,6 +1,7 @@
 // What is sent in one tick is written together: as a pack, or else in few system calls.
 
 import { LinkedList } from '../util/collections.js';
+import { isWorkerd } from '../util/timers.js';
 
 export interface TickListener {
   onTickEnd(): void;
@@ -16,7 +17,10 @@ export const FAN_OUT = 4;
 const resolved = /* @__PURE__ */ Promise.resolve();
 const globals = globalThis as { process?: { on?(event: 'exit', listener: () => void): unknown } };
 
-/** The ticks that `process.exit()` would cut short. It exists from the first tick under Node on. */
+/**
+ * The ticks that `process.exit()` would cut short. It exists from the first tick under Node on.
+ * workerd may have a `process` too, but there the tick of an aborted object would stay for ever.
+ */
 let unfinished: LinkedList<Tick> | undefined;
 /** Once the process is exiting, no microtask will run, and so nothing may be held any more. */
 export let isExiting = false;
@@ -52,7 +56,7 @@ export class Tick {
   join(listener: TickListener): number {
     if (this.#listeners.length === 0) {
       void resolved.then(this.#hop);
-      if (globals.process?.on) (unfinished ??= watchExit()).push(this);
+      if (globals.process?.on && !isWorkerd) (unfinished ??= watchExit()).push(this);
     }
     return this.#listeners.push(listener);
   }

@@ -68,6 +68,9 @@ const realSetImmediate = unlessFake(globals.setImmediate);
 const realSetTimeout = unlessFake(setTimeout);
 const realClearTimeout = clearTimeout;
 
+/** Whether this is the runtime of Cloudflare Workers. */
+export const isWorkerd = 'WebSocketPair' in globalThis;
+
 /** Whether a test runner has faked `setTimeout`, and left `performance.now` to the real clock. */
 export function areTimersFakedAlone(): boolean {
   return setTimeout !== realSetTimeout && !unlessFake(setTimeout) && !('clock' in performance);
@@ -86,7 +89,8 @@ export const nextTurn: Schedule = realSetImmediate ?? withoutSetImmediate;
 
 function withoutSetImmediate(action: () => void): void {
   // A page's timers are slowed to 4 ms, and in a background tab to a second. Its messages are not.
-  if (!globals.MessageChannel) return void (realSetTimeout ?? microtask)(action);
+  // On workerd a message is delivered in a microtask, which is no turn at all.
+  if (!globals.MessageChannel || isWorkerd) return void (realSetTimeout ?? microtask)(action);
   const { port1, port2 } = new MessageChannel();
   port1.onmessage = () => {
     port1.close();
