@@ -1,3 +1,4 @@
+import { assertCanMask } from '../transport/bufferutil.js';
 import type { WsSocket } from '../transport/node-ws.js';
 import { toError } from '../util/errors.js';
 import {
@@ -27,6 +28,7 @@ export function wsDialer(
   defaults: object,
   socketOptions?: { headers?: HeaderList },
 ): Dial {
+  assertCanMask(WebSocket);
   const cookies = new CookieJar();
   const fixedHeaders = checkHeaders(socketOptions?.headers);
   return (url, protocols, given) => {

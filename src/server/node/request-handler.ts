@@ -1,7 +1,9 @@
 import type { IncomingMessage, ServerResponse } from 'node:http';
 import type { Duplex } from 'node:stream';
 import { WebSocketServer } from 'ws';
+import * as wsExports from 'ws';
 import { stripResumeFlag } from '../../resume/handshake.js';
+import { assertCanMask } from '../../transport/bufferutil.js';
 import { wsOptions } from '../../transport/node-ws.js';
 import { ignore } from '../../util/async.js';
 import { nextTurn } from '../../util/timers.js';
@@ -24,6 +26,7 @@ export class RequestHandler implements Route {
 
   /** @param isShared Whether the HTTP server is the application's, and so has other routes. */
   constructor(core: ServerCore<IncomingMessage>, isShared: boolean) {
+    assertCanMask(wsExports);
     const { path, http, limits } = core.settings;
     // On a shared server, taking every path would take the application's own POSTs too.
     const postPath = path ?? (isShared ? '/' : undefined);
