@@ -14,6 +14,7 @@ export type {
   RemoteMethods,
   Result,
   Stream,
+  StreamName,
 } from './peer/contract.js';
 export type { PeerEvents, PeerState } from './peer/events.js';
 export { ConnectionClosedError, TimeoutError } from './peer/errors.js';

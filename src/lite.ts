@@ -29,9 +29,9 @@ export interface PeerOptions<Remote = Untyped, Data = unknown, Local = Untyped>
     Omit<FullPeerOptions<Remote, Data>, 'methods' | 'middleware' | 'validation'>,
     Pick<ProtocolOptions<Context<Remote, Data>>, 'middleware'> {
   /** Handlers, and groups of them, by name. Only own properties count. */
-  methods?: Methods<Local, Context<Remote, Data>>;
+  methods?: Methods<Local, Context<Remote, Data>> | undefined;
   /** Only in `wirepeer`. */
-  validation?: never;
+  validation?: undefined;
 }
 
 function notInLite(what: string): TypeError {
@@ -95,11 +95,11 @@ export interface ConnectOptions<Remote = Untyped, Data = unknown, Local = Untype
     PeerOptions<Remote, Data, Local>,
     Omit<FullConnectOptions, keyof PeerOptions | 'onOpen' | 'resume' | 'credentials'> {
   /** Awaited on each fresh connection: log in here. Calls through its argument go first. */
-  onOpen?: (peer: Peer<Remote, Data, Local>) => unknown;
+  onOpen?: ((peer: Peer<Remote, Data, Local>) => unknown) | undefined;
   /** Only in `wirepeer`. */
-  resume?: never;
+  resume?: undefined;
   /** Only in `wirepeer`. */
-  credentials?: never;
+  credentials?: undefined;
 }
 
 /**

@@ -5,13 +5,13 @@ import { backoffDelay } from '../util/timers.js';
 
 export interface ReconnectOptions {
   /** The shortest wait, in ms. Default 250. */
-  minDelay?: number;
+  minDelay?: number | undefined;
   /** The longest wait, in ms. Default 10,000. */
-  maxDelay?: number;
+  maxDelay?: number | undefined;
   /** How many retries in a row before the peer closes. Default `Infinity`. */
-  maxAttempts?: number;
+  maxAttempts?: number | undefined;
   /** Replaces the default, which gives up on close 1008, and on 401 or 403 with fixed credentials. */
-  shouldRetry?: (cause: ConnectionClosedError) => boolean;
+  shouldRetry?: ((cause: ConnectionClosedError) => boolean) | undefined;
 }
 
 export interface Retry {

@@ -32,23 +32,23 @@ import { type ClientSettings, Reconnector } from './reconnect.js';
 export interface ConnectOptions<Remote = Untyped, Data = unknown, Local = Untyped>
   extends PeerOptions<Remote, Data, Local>, DialOptions {
   /** On by default. */
-  reconnect?: ReconnectOptions | false;
+  reconnect?: ReconnectOptions | false | undefined;
   /** How long one attempt may take, in ms. Default 10,000. */
-  connectTimeout?: number;
+  connectTimeout?: number | undefined;
   /** On by default. */
-  heartbeat?: ClientHeartbeatOptions | false;
+  heartbeat?: ClientHeartbeatOptions | false | undefined;
   /**
    * Awaited on each fresh connection, after any login. Calls made through its `peer` argument go
    * first, and all others wait for it. A failure counts as a failed attempt.
    */
-  onOpen?: (peer: Peer<Remote, Data, Local>) => unknown;
+  onOpen?: ((peer: Peer<Remote, Data, Local>) => unknown) | undefined;
   /** Carries calls and streams across a lost connection, if the server is wirepeer. Default `false`. */
-  resume?: boolean;
+  resume?: boolean | undefined;
   /**
    * For a server with `login`: any JSON value, or a function that gives one. That is asked at each
    * attempt, and again before the login expires. A refusal closes the peer with 4401.
    */
-  credentials?: (() => unknown) | string | number | boolean | object | null;
+  credentials?: (() => unknown) | string | number | boolean | object | null | undefined;
 }
 
 export type Address = string | URL | (() => Awaitable<string | URL>);
@@ -104,11 +104,11 @@ export function createClient<P extends object>(
 
 export interface ClientHeartbeatOptions extends HeartbeatOptions {
   /** The method to call as a ping. Any answer will do, even an error. Default `rpc.ping`. */
-  method?: string;
+  method?: string | undefined;
   /** Its params. Default `[]`. */
-  params?: Params;
+  params?: Params | undefined;
   /** Pings after each `interval` even while frames arrive, for a server that drops a silent client. */
-  always?: boolean;
+  always?: boolean | undefined;
 }
 
 /** Checks a client's `heartbeat` option. */

@@ -22,15 +22,15 @@ export interface DialOptions {
    * Subprotocols to offer, or a function that gives them at each attempt. Default none: many
    * servers fail the handshake on any.
    */
-  protocols?: PerAttempt<string | string[]>;
+  protocols?: PerAttempt<string | string[]> | undefined;
   /** Extra headers for the upgrade, or a function that gives them. Browsers cannot send them. */
-  headers?: PerAttempt<HeaderList>;
+  headers?: PerAttempt<HeaderList> | undefined;
   /** Passed to `ws`: `ca`, `cert`, `key`, `agent`, `followRedirects` and its other options. */
-  socketOptions?: object;
+  socketOptions?: object | undefined;
   /** `true` offers to compress frames over 1 kB. Default `false`. A browser always offers it. */
-  compression?: boolean;
+  compression?: boolean | undefined;
   /** Default: the platform's own in a browser, and `ws` elsewhere. */
-  WebSocket?: new (url: string, ...rest: never[]) => Socket;
+  WebSocket?: (new (url: string, ...rest: never[]) => Socket) | undefined;
 }
 
 export function dialOptionNames(): string[] {

@@ -35,9 +35,9 @@ export interface MethodSpec<
   /** The parameters' names in order, so that callers may pass an array or an object. */
   positional?: N;
   /** Shown by discovery. */
-  description?: string;
+  description?: string | undefined;
   /** The errors from `defineError` that it may throw. Shown by discovery. */
-  errors?: readonly { readonly code: number; readonly message: string }[];
+  errors?: readonly { readonly code: number; readonly message: string }[] | undefined;
 }
 
 type WithLocals<Context, Locals> = Omit<Context, 'locals'> & {

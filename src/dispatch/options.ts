@@ -5,7 +5,7 @@ import type { Validator } from '../protocol/validate.js';
 import type { ValidationOptions } from '../protocol/validation-options.js';
 import { MIB } from '../util/bytes.js';
 import { assert, assertFunctionList, inGroup, withPositiveDefaults } from '../util/checks.js';
-import { isObject } from '../util/objects.js';
+import { isObject, type Optional } from '../util/objects.js';
 import type { CallContext, CallHandler, CallMiddleware } from './call.js';
 import { type MethodGroup, methodTable } from './method-table.js';
 
@@ -13,17 +13,17 @@ import { type MethodGroup, methodTable } from './method-table.js';
 export interface ProtocolOptions<Context> {
   /** Handlers, and groups of them, by name. Only own properties count. */
   // `object` lets in a value whose type is an interface, which has no index signature.
-  methods?: MethodGroup<Context> | object;
+  methods?: MethodGroup<Context> | object | undefined;
   /** Runs around every inbound call, first to last. */
-  middleware?: readonly CallMiddleware<Context>[];
+  middleware?: readonly CallMiddleware<Context>[] | undefined;
   /** Default `'2.0'`. */
-  version?: Version;
-  validation?: ValidationOptions;
+  version?: Version | undefined;
+  validation?: ValidationOptions | undefined;
   /** Default `JSON`. */
-  codec?: Codec;
+  codec?: Codec | undefined;
   /** `richValues`, to send dates, bytes and other values that JSON lacks. */
-  values?: Values;
-  limits?: Partial<Limits>;
+  values?: Values | undefined;
+  limits?: Optional<Limits> | undefined;
 }
 
 /**

@@ -12,7 +12,7 @@ import { CallSpan } from './call-span.js';
 
 interface TracingOptions {
   /** Writes `traceparent` into each message. Default `false`: a strict server may refuse it. */
-  propagate?: boolean;
+  propagate?: boolean | undefined;
 }
 
 /** A longer field is ignored. It is the most that W3C Baggage, the longest of them, allows. */

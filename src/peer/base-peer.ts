@@ -21,6 +21,7 @@ import type {
   MethodName,
   RemoteMethods,
   Result,
+  StreamHint,
   Untyped,
   WrongName,
 } from './contract.js';
@@ -74,10 +75,10 @@ export abstract class BasePeer<
    *
    * @example await peer.remote.add([1, 2])
    */
-  get remote(): RemoteMethods<Remote> & AnyGroups<Remote> {
+  get remote(): StreamHint<Remote> & RemoteMethods<Remote> & AnyGroups<Remote> {
     return (handleOf(this).remote ??= createRemote((method, ...args) =>
       (this as BasePeer).request(method, ...(args as [])),
-    )) as RemoteMethods<Remote> & AnyGroups<Remote>;
+    )) as StreamHint<Remote> & RemoteMethods<Remote> & AnyGroups<Remote>;
   }
 
   /**

@@ -7,20 +7,20 @@ import { quote } from '../util/errors.js';
 
 export interface CallOptions {
   /** Replaces the peer's `timeout` for this call. */
-  timeout?: number;
+  timeout?: number | undefined;
   /** Rejects the call with the signal's reason, and cancels it at the other end. */
-  signal?: AbortSignal;
+  signal?: AbortSignal | undefined;
 }
 
 export interface RequestOptions<
   S extends Schema | undefined = Schema | undefined,
 > extends CallOptions {
   /** Replaces the generated id. One that is already pending is refused. */
-  id?: Id;
+  id?: Id | undefined;
   /** A Standard Schema that checks, converts and types the result. */
   result?: S;
   /** Non-standard top-level members for the message. A handler has them as `context.attributes`. */
-  attributes?: Record<string, unknown>;
+  attributes?: Record<string, unknown> | undefined;
 }
 
 export const NO_OPTIONS = {};

@@ -96,6 +96,7 @@ type Member<Api, M> =
 
 /** The methods that give one result. */
 export type CallName<Api> = Names<Api, false>;
+/** The names that `peer.stream` takes. */
 export type StreamName<Api> = Names<Api, true>;
 export type MethodName<Api> = Names<Api, boolean>;
 
@@ -116,10 +117,10 @@ type IsWrongName<M> = string extends M ? false : WrongName extends M ? true : fa
  */
 export type Args<Api, M, Rest extends unknown[] = [], P = ParamsOf<Member<Api, M>>> =
   IsWrongName<M> extends true
-    ? [params?: Untyped, ...Rest]
+    ? [params?: Untyped, ...rest: Rest]
     : undefined extends P
-      ? [params?: P, ...Rest]
-      : [params: P, ...Rest];
+      ? [params?: P, ...rest: Rest]
+      : [params: P, ...rest: Rest];
 
 export type Result<Api, M, S = undefined> = S extends Schema
   ? OutputOf<S>
@@ -159,6 +160,17 @@ type RemoteMethod<Api, M> = <S extends Schema | undefined = undefined>(
  */
 export type AnyGroups<Api> = IsUntyped<Api> extends true ? RemoteMethods<Untyped, never> : unknown;
 
+/**
+ * Goes first in the type of `remote`, or of a group in it, so that the error for `remote.feed()` begins
+ * with the cure. It has no members: one for each stream would be asked of every mock, and be in `keyof`.
+ */
+export type StreamHint<Api> =
+  IsUntyped<Api> extends true
+    ? unknown
+    : [NamesIn<Api, true>] extends [never]
+      ? unknown
+      : Record<never, 'For a stream, use stream()'>;
+
 /** `Hidden` is `never` for `AnyGroups`, which is made of exported types so that users can export it. */
 type RemoteMember<Api, M, Hidden> =
   IsUntyped<Api> extends true
@@ -166,7 +178,7 @@ type RemoteMember<Api, M, Hidden> =
       ? RemoteMethod<Api, M> & RemoteMethods<Untyped, never>
       : RemoteMethod<Api, M>
     : IsGroup<Member<Api, M>> extends true
-      ? RemoteMethods<Member<Api, M>, ProbedName | FunctionMember>
+      ? StreamHint<Member<Api, M>> & RemoteMethods<Member<Api, M>, ProbedName | FunctionMember>
       : RemoteMethod<Api, M>;
 
 /**
@@ -244,9 +256,11 @@ type HandlerOf<F, Context, Return = ReturnOf<Declared<F>>> = void extends Return
 
 type SomeHandlers<Local, Context> = {
   // The `as` keeps the compiler from inferring `Local` from the handlers.
-  [M in keyof Local as M]?: IsGroup<NonNullable<Local[M]>> extends true
-    ? SomeHandlers<NonNullable<Local[M]>, Context>
-    : HandlerOf<NonNullable<Local[M]>, Context>;
+  [M in keyof Local as M]?:
+    | (IsGroup<NonNullable<Local[M]>> extends true
+        ? SomeHandlers<NonNullable<Local[M]>, Context>
+        : HandlerOf<NonNullable<Local[M]>, Context>)
+    | undefined;
 };
 
 /**

@@ -17,7 +17,10 @@ export interface InterceptedCall {
   /** The message's non-standard top-level members. */
   attributes: Record<string, unknown>;
   /** As given to `request`, `stream` or a batch's `send`. */
-  options: Omit<RequestOptions, 'attributes'> & { window?: number; cursor?: string | undefined };
+  options: Omit<RequestOptions, 'attributes'> & {
+    window?: number | undefined;
+    cursor?: string | undefined;
+  };
 }
 
 /**

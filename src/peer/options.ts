@@ -22,22 +22,22 @@ export interface PeerOptions<
   Local = Untyped,
 > extends ProtocolOptions<Context<Remote, Data>> {
   /** Handlers, and groups of them, by name. Only own properties count. */
-  methods?: Methods<Local, Context<Remote, Data>>;
+  methods?: Methods<Local, Context<Remote, Data>> | undefined;
   /** Yours, as `peer.data`. */
-  data?: Data;
+  data?: Data | undefined;
   /** How long a call waits for its reply, in ms. Default 30,000; `Infinity` turns it off. */
-  timeout?: number;
+  timeout?: number | undefined;
   /** Run around every outbound request, notification, batch entry and stream, first to last. */
-  interceptors?: readonly Interceptor[];
+  interceptors?: readonly Interceptor[] | undefined;
   /** Default 1, 2, 3 … within int32. */
-  generateId?: () => string | number;
+  generateId?: (() => string | number) | undefined;
   /** `false` never sends `$/cancelRequest`, for a server that cannot take it. Default `true`. */
-  cancel?: boolean;
+  cancel?: boolean | undefined;
   /**
    * `false` never puts several messages in one frame, nor offers to, for a gateway that inspects
    * frames. Default `true`.
    */
-  pack?: boolean;
+  pack?: boolean | undefined;
 }
 
 /** The options of any class of peer, whatever its handlers take as their context. */

@@ -12,7 +12,7 @@ export interface Limits {
   /** Levels of arrays and objects in a message, itself included. Default 256. */
   maxDepth: number;
   /** Arrays and objects in one message. Default 1,000,000 in `serve`, and off elsewhere. */
-  maxContainers?: number;
+  maxContainers?: number | undefined;
   /**
    * Handlers and streams running for the other end. Default 10,000, past which notifications wait.
    * If you set it, a notification past it closes the connection.
@@ -22,7 +22,7 @@ export interface Limits {
    * The size of the messages whose handlers are running, and of stream items that wait to be sent.
    * Past it, calls wait. Default 32 MiB.
    */
-  maxInFlightBytes?: number;
+  maxInFlightBytes?: number | undefined;
   /** Inbound calls a second, which is also the largest burst. Default off. */
   maxCallsPerSecond: number;
   /** Bytes waiting to be sent, and also bytes waiting for a handler. Default 64 MiB. */

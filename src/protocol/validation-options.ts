@@ -1,5 +1,7 @@
 // The types of the `validation` option. src/validation implements the switches.
 
+import type { Optional } from '../util/objects.js';
+
 export interface SharedRules {
   /** Default `true`; `false` under the versions `'1.0'` and `'none'`. */
   requireJsonRpcVersion20: boolean;
@@ -30,12 +32,12 @@ export interface ResponseRules extends SharedRules {
   rejectRequestFields: boolean;
   errorCodePolicy: 'any-integer' | 'standard-only' | 'standard-or-server-range' | 'custom-range';
   /** Inclusive. Only with `'custom-range'`. */
-  errorCodeRangeMin?: number;
+  errorCodeRangeMin?: number | undefined;
   /** Inclusive. Only with `'custom-range'`. */
-  errorCodeRangeMax?: number;
+  errorCodeRangeMax?: number | undefined;
 }
 
 export interface ValidationOptions {
-  request?: Partial<RequestRules>;
-  response?: Partial<ResponseRules>;
+  request?: Optional<RequestRules> | undefined;
+  response?: Optional<ResponseRules> | undefined;
 }

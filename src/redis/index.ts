@@ -9,17 +9,17 @@ import { type Sentinel, SentinelSource } from './sentinel.js';
 
 export interface RedisBackplaneOptions {
   /** `redis://` or `rediss://`, with any credentials. Default `redis://127.0.0.1:6379`. */
-  url?: string;
+  url?: string | undefined;
   /**
    * In place of `url`: your own client from node-redis's `createClient` or `createSentinel`. The
    * backplane opens its own connections with that client's options, and never closes yours.
    */
-  client?: { readonly isOpen: boolean; connect(): Promise<unknown> };
+  client?: { readonly isOpen: boolean; connect(): Promise<unknown> } | undefined;
   /**
    * The prefix of every channel and key. Servers that share a prefix and a database form a cluster.
    * Default `wirepeer`.
    */
-  prefix?: string;
+  prefix?: string | undefined;
 }
 
 /**

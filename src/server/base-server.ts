@@ -10,6 +10,18 @@ import type { ServerCore, ServerEvents } from './core.js';
 import { type CloseOptions, closeTimeouts } from './shutdown.js';
 import type { Topic } from './topics/topics.js';
 
+/**
+ * A server from either `serve` or `createServer`.
+ *
+ * @example const toast = (server: AnyServer<PageApi>) => server.broadcast('toast', ['Hello']);
+ */
+export type AnyServer<Remote = Untyped, Data = unknown, Local = Untyped> = BaseServer<
+  Remote,
+  Data,
+  Local,
+  unknown
+>;
+
 /** The members that a server has on every runtime. `Request` is that runtime's HTTP request. */
 export abstract class BaseServer<Remote, Data, Local, Request> {
   readonly #core: ServerCore<Request>;

@@ -32,20 +32,25 @@ import { type TopicOptions, topicSettings, type TopicSettings } from './topics/t
 
 export interface ResumeOptions<Data> {
   /** How long a disconnected peer is kept, in ms. Default 60,000. */
-  window?: number;
+  window?: number | undefined;
   /** How much is kept for a disconnected peer. Default 4 MiB. */
-  maxBytes?: number;
+  maxBytes?: number | undefined;
   /** How much is kept for all disconnected peers together. Past it the oldest end. Default 256 MiB. */
-  maxTotalBytes?: number;
+  maxTotalBytes?: number | undefined;
   /** Names the user behind `peer.data`. A session resumes, and a login renews, only for the same one. */
-  identity?: (data: Data) => unknown;
+  identity?: ((data: Data) => unknown) | undefined;
   /** Chooses a resumed peer's `data`. Default: `kept`, or with `login`, `fresh`. */
-  merge?: (kept: Data, fresh: Data) => Data;
+  merge?: ((kept: Data, fresh: Data) => Data) | undefined;
 }
 
 export interface HttpOptions {
   /** Chooses the status for a reply, or for a batch's. `undefined` keeps 200. */
-  status?(this: void, response: ResponseMessage | ResponseMessage[]): number | undefined;
+  status?: StatusChooser['choose'] | undefined;
+}
+
+/** As a method, it also accepts a function that is declared for one response, and not for a batch. */
+interface StatusChooser {
+  choose(this: void, response: ResponseMessage | ResponseMessage[]): number | undefined;
 }
 
 /** The options that mean the same on every runtime. `Request` is its HTTP request. */
@@ -55,44 +60,46 @@ export interface ServerOptions<Request, Remote, Data, Local> extends PeerOptions
   Local
 > {
   /** Default: every path. */
-  path?: string;
+  path?: string | undefined;
   /**
    * Checks the `credentials` that a connection must send first, and sends again to renew them, or a
    * POST's bearer token. Its result becomes `peer.data`. `false`, `null`, `undefined` or a thrown
    * `RpcError` closes with 4401. `data` is the result of `authenticate`, which runs before it.
    */
-  login?: (
-    credentials: Untyped,
-    context: { request: Request; data: Untyped },
-  ) => Awaitable<Data | false | null | undefined>;
+  login?:
+    | ((
+        credentials: Untyped,
+        context: { request: Request; data: Untyped },
+      ) => Awaitable<Data | false | null | undefined>)
+    | undefined;
   /**
    * Runs before every upgrade and POST. Its result becomes `peer.data`; a throw, `false`, `null`
    * or `undefined` is a 401. A thrown error whose `status` is 429 or 5xx is sent as that.
    */
-  authenticate?: (request: Request) => Awaitable<Data | false | null | undefined>;
+  authenticate?: ((request: Request) => Awaitable<Data | false | null | undefined>) | undefined;
   /** When `data` stops being valid, as a `Date` or in ms since 1970. Unless renewed, it is cut then. */
-  expiresAt?: (data: Data) => number | Date | null | undefined;
+  expiresAt?: ((data: Data) => number | Date | null | undefined) | undefined;
   /** How much each topic keeps. */
-  topics?: TopicOptions;
+  topics?: TopicOptions | undefined;
   /**
    * Which pages may connect; others get 403. Default: those on the server's own hostname, which
    * over loopback must be a local name.
    */
-  origins?: Origins<Request>;
+  origins?: Origins<Request> | undefined;
   /** Answers POSTs too. Default `false`. */
-  http?: boolean | HttpOptions;
+  http?: boolean | HttpOptions | undefined;
   /** Turns on `rpc.discover`, which describes the methods in OpenRPC. */
-  discover?: DiscoverOptions | false;
+  discover?: DiscoverOptions | false | undefined;
   /** Joins this server to others. Default: in-process, with no others. */
-  backplane?: Backplane;
+  backplane?: Backplane | undefined;
   /** Peers, disconnected ones included. Past it an upgrade gets 503. Default 100,000. */
-  maxConnections?: number;
+  maxConnections?: number | undefined;
   /** On by default. It sends ping frames, or `rpc.ping` where the socket has none. */
-  heartbeat?: HeartbeatOptions | false;
+  heartbeat?: HeartbeatOptions | false | undefined;
   /** On by default, for the clients that ask. */
-  resume?: ResumeOptions<Data> | false;
+  resume?: ResumeOptions<Data> | false | undefined;
   /** `true` compresses frames over 1 kB, for clients that offer that. Default `false`. */
-  compression?: boolean;
+  compression?: boolean | undefined;
 }
 
 export function serverOptionNames(): string[] {

@@ -16,9 +16,9 @@ export const GOING_AWAY: CloseInfo = { code: CLOSE_GOING_AWAY, reason: SHUTDOWN_
 
 export interface CloseOptions {
   /** How long, in ms, running handlers have to finish. Default 5,000. */
-  timeout?: number;
+  timeout?: number | undefined;
   /** The same for streams that are not tracked. Default: `timeout`. Tracked ones end at once. */
-  streamTimeout?: number;
+  streamTimeout?: number | undefined;
 }
 
 /**

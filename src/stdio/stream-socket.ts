@@ -16,7 +16,7 @@ export interface StreamSocketOptions {
    * `'lines'`, the default, puts each message on a line, as MCP does. `'content-length'` puts a
    * header before each, as language servers do.
    */
-  framing?: 'lines' | 'content-length';
+  framing?: 'lines' | 'content-length' | undefined;
 }
 
 const FRAMINGS = { lines: LineFraming, 'content-length': ContentLengthFraming };

@@ -21,9 +21,9 @@ export interface SubscribeOptions {
   /** The method that ends the subscription. It is called with `[id]`. */
   unsubscribe: string;
   /** Ends the loop with the signal's reason, and unsubscribes. */
-  signal?: AbortSignal;
+  signal?: AbortSignal | undefined;
   /** Called when the subscription is renewed on a fresh connection: events may have been missed. */
-  onGap?: () => unknown;
+  onGap?: (() => unknown) | undefined;
 }
 
 /**

@@ -19,7 +19,7 @@ import { createValidator } from '../validation/validator.js';
 
 export interface DispatcherOptions extends ProtocolOptions<CallContext> {
   /** Gets the failures that no reply describes, such as a masked exception. Default: logs them. */
-  onError?: (error: Error) => void;
+  onError?: ((error: Error) => void) | undefined;
 }
 
 /**

@@ -4,9 +4,9 @@ import { bindMembers, isObject, type JsonObject } from '../util/objects.js';
 
 export interface GetOptions {
   /** Returns an explicit `null` instead of refusing it. */
-  allowNull?: boolean;
+  allowNull?: boolean | undefined;
   /** For enums: matches strings in any case. */
-  ignoreCase?: boolean;
+  ignoreCase?: boolean | undefined;
 }
 
 /** Adds `null` to a getter's result type when `allowNull` may be true. */

@@ -13,19 +13,19 @@ import type {
 } from '../protocol/validation-options.js';
 import { decodeText } from '../util/bytes.js';
 import { assert } from '../util/checks.js';
-import type { JsonObject } from '../util/objects.js';
+import type { JsonObject, Optional } from '../util/objects.js';
 import { requestRules, responseRules } from '../validation/rules.js';
 import { RuleValidator } from '../validation/validator.js';
 
 interface Dialect {
   /** Default `'2.0'`. */
-  version?: Version;
+  version?: Version | undefined;
   /** Default `JSON`. */
-  codec?: Codec;
+  codec?: Codec | undefined;
 }
 
-export type ParseRequestOptions = Partial<RequestRules> & Dialect;
-export type ParseResponseOptions = Partial<ResponseRules> & Dialect;
+export type ParseRequestOptions = Optional<RequestRules> & Dialect;
+export type ParseResponseOptions = Optional<ResponseRules> & Dialect;
 /** A rule at the top applies to each side that has it; `request` and `response` apply to one. */
 export type ParseMessageOptions = ParseRequestOptions & ParseResponseOptions & ValidationOptions;
 

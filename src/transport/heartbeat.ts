@@ -5,9 +5,9 @@ import type { ActivityCounters } from './transport.js';
 
 export interface HeartbeatOptions {
   /** The longest silence, in ms, before a ping. Default 15,000. */
-  interval?: number;
+  interval?: number | undefined;
   /** How long, in ms, a ping may go without any sign of life. Default 10,000. */
-  timeout?: number;
+  timeout?: number | undefined;
 }
 
 /** `HeartbeatOptions`, converted to ticks of one steady timer. */

@@ -3,6 +3,9 @@
 /** A JSON object whose members are not yet checked. */
 export type JsonObject = Record<string, unknown>;
 
+/** `Partial`, whose members also take `undefined` under `exactOptionalPropertyTypes`. */
+export type Optional<T> = { [K in keyof T]?: T[K] | undefined };
+
 /** Whether `value` is an object other than `null` or an array. */
 export function isObject(value: unknown): value is JsonObject {
   return typeof value === 'object' && value !== null && !Array.isArray(value);

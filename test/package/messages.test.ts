@@ -54,6 +54,18 @@ test('a wrong name is named, however many arguments follow it', { timeout: 60_00
   ]);
 });
 
+test('a stream in remote says to use stream()', { timeout: 60_000 }, () => {
+  const problems = problemsIn(`import { connect, type Peer } from 'wirepeer';
+    interface Api { now(): number; feed(): AsyncIterable<1>; tasks: { watch(): AsyncIterable<1> } }
+    const { remote } = connect<Api>('ws://127.0.0.1');
+    remote.feed();
+    remote.tasks.watch();
+    ({ now: () => Promise.reject(), tasks: {} }) satisfies Peer<Api>['remote'];
+    (name: keyof typeof remote): 'now' | 'tasks' => name;`);
+  expect(problems).toHaveLength(2);
+  for (const problem of problems) expect(problem.slice(0, 90)).toContain('use stream()');
+});
+
 test('a field that a result lacks takes a few short lines', { timeout: 60_000 }, () => {
   const problems =
     problemsIn(`import { connect, type Handlers, method, type Schema } from 'wirepeer';
@@ -90,9 +102,11 @@ test('what is inferred can be exported from a library', { timeout: 60_000 }, () 
   const source = `import { type AsJson, connect, defineError, method } from 'wirepeer';
     export const NotFound = defineError<{ id: string }>(404, 'Not found');
     export const admin = method.for<{ toast(): void }, string>().with(() => ({ user: 1 }));
-    export const methods = { tasks: { get: admin({ errors: [NotFound] }, () => ({ at: new Date() })) } };
+    async function* feed() { yield 1; }
+    export const methods = { feed, tasks: { feed, get: admin({ errors: [NotFound] }, () => ({ at: new Date() })) } };
     export const peer = connect<AsJson<typeof methods>>('');
     export const { remote } = peer;
+    export const { tasks } = remote;
     export const task = remote.tasks.get();
     export const untyped = connect('').remote;
     export const member = untyped.add;

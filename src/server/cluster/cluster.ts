@@ -25,7 +25,7 @@ import { Rooms } from './rooms.js';
 
 export interface BroadcastOptions {
   /** Peers, or peer ids, to leave out. */
-  except?: Peer | string | Iterable<Peer | string>;
+  except?: Peer | string | Iterable<Peer | string> | undefined;
 }
 
 /** A named group of peers, on any nodes. It exists while it has members. */

@@ -23,11 +23,11 @@ export interface ServeOptions<
   Local = Untyped,
 > extends ServerOptions<IncomingMessage, Remote, Data, Local> {
   /** 0 picks a free one. Give this or `server`. */
-  port?: number;
+  port?: number | undefined;
   /** Default 127.0.0.1. Use `'0.0.0.0'` or `'::'` to be reachable from other machines. */
-  host?: string;
+  host?: string | undefined;
   /** An HTTP or HTTPS server to attach to. Its other paths and upgrades are left alone. */
-  server?: HttpServer;
+  server?: HttpServer | undefined;
 }
 
 export const LISTEN_OPTIONS = ['port', 'host', 'server'];

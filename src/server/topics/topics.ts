@@ -39,9 +39,9 @@ export interface Topic<Value> {
    */
   read<Item extends Tracked<Value> | Value = Tracked<Value>>(options?: {
     after?: string | undefined;
-    signal?: AbortSignal;
+    signal?: AbortSignal | undefined;
     /** Gives the whole state, as an item, when there is no cursor and in place of `CursorExpired`. */
-    snapshot?: () => Awaitable<Value>;
+    snapshot?: (() => Awaitable<Value>) | undefined;
     // `Item` is only tested, so the compiler cannot infer it from where the result goes.
   }): AsyncIterableIterator<Tracked<[Item] extends [Tracked<infer Named>] ? Named : Value>>;
 }
@@ -143,14 +143,14 @@ export class Topics {
 
 export interface TopicOptions {
   /** How many items each topic keeps. Default 10,000. */
-  maxItems?: number;
+  maxItems?: number | undefined;
   /** How long an item is kept, in ms. Default 300,000. */
-  maxAge?: number;
+  maxAge?: number | undefined;
   /**
    * How much all topics keep together. Past it the oldest items go. One topic may take a quarter of
    * it, and so may one item. Default 64 MiB.
    */
-  maxTotalBytes?: number;
+  maxTotalBytes?: number | undefined;
 }
 
 export type TopicSettings = Required<TopicOptions>;

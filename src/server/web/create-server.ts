@@ -2,7 +2,7 @@ import type { Untyped } from '../../peer/contract.js';
 import type { Socket } from '../../transport/socket.js';
 import { assert, warnOfUnknownOptions } from '../../util/checks.js';
 import { tryOrUndefined } from '../../util/errors.js';
-import { bindMembers, isObject } from '../../util/objects.js';
+import { bindMembers, isObject, type JsonObject } from '../../util/objects.js';
 import { BaseServer } from '../base-server.js';
 import { serverTransport } from '../connections.js';
 import { ServerCore } from '../core.js';
@@ -107,7 +107,10 @@ export async function createServer<Remote = Untyped, Data = unknown, Local = Unt
     | WithLogin<WebServerOptions<Remote, Data, Local>, Request> = {},
 ): Promise<WebServer<Remote, Data, Local>> {
   for (const name of ['port', 'host', 'server']) {
-    assert(!(name in options), `createServer() takes no ${name}: the runtime does the listening`);
+    assert(
+      (options as JsonObject)[name] === undefined,
+      `createServer() takes no ${name}: the runtime does the listening`,
+    );
   }
   warnOfUnknownOptions('createServer()', options, serverOptionNames());
   const settings = serverSettings(options as WebServerOptions<Remote, Data, Local>);

@@ -1,4 +1,5 @@
 export { createServer, type WebServer, type WebServerOptions } from './create-server.js';
+export type { AnyServer } from '../base-server.js';
 // A program that imports only this entry needs these to declare what it exports.
 export type { Tracked } from '../../protocol/tracked.js';
 export type { Socket } from '../../transport/socket.js';
