@@ -15,6 +15,7 @@ const slowSuites: Record<string, TestProjectInlineConfiguration['test']> = {
   'redis-versions': { globalSetup: BUILD },
   release: { globalSetup: [BUILD, 'test/release/install.ts'] },
   runtimes: { globalSetup: BUILD, testTimeout: 120_000 },
+  toolchains: { globalSetup: BUILD, testTimeout: 300_000 },
 };
 
 const fast: TestProjectInlineConfiguration = {

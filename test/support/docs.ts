@@ -26,7 +26,7 @@ export function folderWithPackages() {
   const folder = join(outer, 'app');
   symlinkSync(join(root, 'test/runtimes/node_modules'), join(outer, 'node_modules'));
   mkdirSync(join(folder, 'node_modules'), { recursive: true });
-  for (const name of ['zod', 'redis', 'tsx', 'lossless-json'])
+  for (const name of ['zod', 'redis', 'tsx', 'lossless-json', 'vite'])
     symlinkSync(join(root, 'node_modules', name), join(folder, 'node_modules', name));
   symlinkSync(root, join(folder, 'node_modules/wirepeer'));
   return folder;
