@@ -1,6 +1,9 @@
 import { join } from 'node:path';
 import ts from 'typescript';
-import { expect, test } from 'vitest';
+import { beforeAll, expect, test } from 'vitest';
+import { createServer } from 'wirepeer/web';
+import { closing } from '../support/cleanup.js';
+import { client, collect, server } from '../support/peers.js';
 import { root } from '../support/programs.js';
 
 const entries = ['index', 'lite', 'protocol', 'server', 'redis', 'otel', 'web', 'stdio'];
@@ -86,8 +89,10 @@ function findOptions() {
   return [...options.values()];
 }
 
-test('every optional option takes undefined', { timeout: 60_000 }, () => {
-  const options = findOptions();
+let options: ReturnType<typeof findOptions>;
+beforeAll(() => void (options = findOptions()));
+
+test('every optional option takes undefined', () => {
   expect(options.map(({ name }) => name)).toEqual(
     expect.arrayContaining([
       'CallOptions.signal',
@@ -100,4 +105,46 @@ test('every optional option takes undefined', { timeout: 60_000 }, () => {
     ]),
   );
   expect(options.filter((option) => !option.takesUndefined).map(({ name }) => name)).toEqual([]);
+});
+
+test('an option that is undefined is as one that is left out', async () => {
+  /** An object with every option of these interfaces, each `undefined`. */
+  const unset = (owners: string): object =>
+    Object.fromEntries(
+      options.flatMap(({ name }) => {
+        const option = new RegExp(`^(?:${owners})Options\\.(\\w+)$`).exec(name)?.[1];
+        return option ? [[option, undefined]] : [];
+      }),
+    );
+  const methods = {
+    one: () => 1,
+    async *ones() {
+      yield 1;
+    },
+  };
+  const serverOptions = unset('Protocol|Peer|Server|Serve');
+  const clientOptions = unset('Protocol|Peer|Dial|Connect');
+  const groups = {
+    resume: unset('Resume'),
+    topics: unset('Topic'),
+    http: unset('Http'),
+    heartbeat: unset('Heartbeat'),
+  };
+  const clientGroups = {
+    reconnect: unset('Reconnect'),
+    heartbeat: unset('Heartbeat|ClientHeartbeat'),
+    validation: unset('Validation'),
+  };
+  closing(await createServer(serverOptions));
+  for (const [ours, theirs] of [
+    [{}, {}],
+    [groups, clientGroups],
+  ]) {
+    const started = await server({ ...serverOptions, ...ours, port: 0, methods });
+    const peer = client(started.url, { ...clientOptions, ...theirs });
+    expect(await peer.request('one', undefined, unset('Call|Request'))).toBe(1);
+    expect(await collect(peer.stream('ones', undefined, unset('Stream')))).toEqual([1]);
+    started.broadcast('news', undefined, unset('Broadcast'));
+    await started.close(unset('Close'));
+  }
 });

@@ -1,3 +1,4 @@
+/// <reference types="vite/client" />
 import { useSyncExternalStore } from 'react';
 import { connect, type PeerState, richValues } from 'wirepeer';
 import type { BoardApi } from '../server/methods.js';
@@ -10,6 +11,12 @@ export const peer = connect<BoardApi>('/rpc', {
   resume: true,
 });
 peer.on('close', ({ code }) => code === 4401 && signOut({ expired: true }));
+
+// Vite runs this module again at each save, so close the peer of the last run.
+if (import.meta.hot) {
+  import.meta.hot.data.peer?.close();
+  import.meta.hot.data.peer = peer;
+}
 
 const STATE_EVENTS = ['open', 'reconnecting', 'close'] as const;
 
