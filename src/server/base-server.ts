@@ -24,7 +24,8 @@ export type AnyServer<Remote = Untyped, Data = unknown, Local = Untyped> = BaseS
 
 /** The members that a server has on every runtime. `Request` is that runtime's HTTP request. */
 export abstract class BaseServer<Remote, Data, Local, Request> {
-  readonly #core: ServerCore<Request>;
+  /** Were it typed by `Request`, no server would be an `AnyServer`. */
+  readonly #core: ServerCore<Untyped>;
   #closing?: Promise<void>;
 
   /** @internal */

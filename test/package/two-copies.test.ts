@@ -6,7 +6,7 @@ import { createRequire } from 'node:module';
 import { describe, expect, test } from 'vitest';
 import * as esm from 'wirepeer';
 import { atEnd, closing } from '../support/cleanup.js';
-import { bare, client, failure, pair, server } from '../support/peers.js';
+import { bare, client, events, failure, pair, server } from '../support/peers.js';
 import { root } from '../support/programs.js';
 
 const require = createRequire(import.meta.url);
@@ -47,9 +47,14 @@ test("the other copy's richValues still names the value that it cannot send", as
   const messageWith = async ({ richValues: values }: typeof esm) => {
     const cycle: unknown[] = [];
     cycle.push({ cycle });
-    return (await failure(pair({}, { values }).caller.request('m', cycle))).message;
+    const { caller, callee } = pair({ values, methods: { m: () => cycle } }, { values });
+    const [error] = await Promise.all([
+      events(callee, 'error').next(),
+      failure(caller.request('m')),
+    ]);
+    return error.message;
   };
-  expect(await messageWith(esm)).toContain('params[0]');
+  expect(await messageWith(esm)).toContain('result[0]');
   expect(await messageWith(cjs)).toBe(await messageWith(esm));
 });
 
