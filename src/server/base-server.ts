@@ -106,7 +106,7 @@ export abstract class BaseServer<Remote, Data, Local, Request> {
    */
   accept(socket: Socket, data?: Data): Peer<Remote, Data, Local> {
     if (this.#closing) throw new Error('The server is closed');
-    const { settings, connections } = this.#core;
+    const { settings, connections } = this.#core as ServerCore<Request>;
     const auth = { data: data === undefined ? cloneData(settings.data) : data };
     return connections.accept(serverTransport(socket, settings), auth, false) as Peer<
       Remote,
