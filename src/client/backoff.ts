@@ -60,6 +60,11 @@ export class Backoff {
     this.#openedAt = performance.now();
   }
 
+  /** For an attempt that we gave up ourselves, which does not count as a failure. */
+  again(): Retry {
+    return { attempt: this.#attempt || 1, delay: 0 };
+  }
+
   /** The next try, or `undefined` to give up. Throws what `shouldRetry` throws. */
   next(closeInfo: CloseInfo): Retry | undefined {
     const { maxAttempts, shouldRetry } = this.#options;

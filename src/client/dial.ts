@@ -126,6 +126,7 @@ export function socketUrl(address: string | URL): string {
   // React Native's `URL` adds a slash to the end of any path.
   if (url === `${given}/` && /\/\/.*[/?]/.test(given!)) url = given!;
   url = url.replace(/^http/, 'ws').replace(/#.*/, '');
-  assert(/^ws(s|\+unix)?:/.test(url), 'The URL must start with ws:, wss:, http: or https:');
+  const hint = url || page.location ? '' : '. A relative URL needs a page';
+  assert(/^ws(s|\+unix)?:/.test(url), `The URL must start with ws:, wss:, http: or https:${hint}`);
   return url;
 }

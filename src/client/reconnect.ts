@@ -24,6 +24,7 @@ import {
   HEARTBEAT_TIMEOUT,
   HeartbeatMonitor,
   type HeartbeatSchedule,
+  PROBE,
 } from '../transport/heartbeat.js';
 import type { Transport } from '../transport/transport.js';
 import { type Awaitable, type Cancel, promiseTry } from '../util/async.js';
@@ -33,6 +34,7 @@ import { startInterval, startTimer } from '../util/timers.js';
 import type { Backoff, Retry } from './backoff.js';
 import { type SocketFactory, socketUrl } from './dial.js';
 import { DialError } from './upgrade.js';
+import { onWake } from './wake.js';
 
 /** A handshake on one socket. It sees each frame before the session does. */
 export interface Handshake {
@@ -76,8 +78,8 @@ export interface ClientSettings extends PeerSettings {
   readonly onOpen: ((scope: Scope) => unknown) | undefined;
 }
 
-/** A page's `window`, which has the `online` event. Elsewhere it has no `addEventListener`. */
-const page = globalThis as Partial<EventTarget>;
+/** How an attempt ends that began before the page woke, and so perhaps on a network that is gone. */
+const RESTART: CloseInfo = { code: CLOSE_ABNORMAL, reason: 'The network has changed' };
 
 /** Keeps a peer connected. It makes one attempt at a time, and waits between them. */
 export class Reconnector implements PeerOwner {
@@ -85,10 +87,21 @@ export class Reconnector implements PeerOwner {
   readonly settings: ClientSettings;
   #connection?: ClientConnection | undefined;
   #stopWaiting?: Cancel;
+  readonly #stopWatchingPage: Cancel;
+  /** A time, by `Date.now()`, since which the link has worked or been tried afresh. */
+  #heardAt = Date.now();
 
   constructor(peer: object, settings: ClientSettings, data: unknown) {
     this.settings = settings;
     this.core = new PeerCore(peer, settings, data, this);
+    this.#stopWatchingPage = onWake(
+      () => this.#heardAt,
+      () => {
+        this.#heardAt = Date.now();
+        if (this.#connection) this.#connection.doubt();
+        else this.dial();
+      },
+    );
   }
 
   readonly dial = (): void => {
@@ -101,24 +114,27 @@ export class Reconnector implements PeerOwner {
     const connection = this.#connection;
     this.#connection = undefined;
     this.#stopWaiting?.();
+    this.#stopWatchingPage();
     return connection?.close(closeInfo);
   }
 
-  /** @param isCut Whether the session may go on, as far as the connection can tell. */
-  onConnectionEnd(closeInfo: CloseInfo, isCut: boolean): void {
+  onSignOfLife(since: number): void {
+    this.#heardAt = since;
+  }
+
+  /**
+   * @param isCut Whether the session may go on, as far as the connection can tell.
+   * @param isStale Whether it died with a network that the page has left, so no wait is called for.
+   */
+  onConnectionEnd(closeInfo: CloseInfo, isCut: boolean, isStale: boolean): void {
     const { core } = this;
     if (this.#isClosed()) return;
     this.#connection = undefined;
     const retry = this.#nextTry(closeInfo);
     if (!retry || this.#isClosed()) return core.end(closeInfo);
 
-    const stopTimer = startTimer(retry.delay, this.dial);
-    // A browser that comes back online dials at once, without waiting out the back-off.
-    page.addEventListener?.('online', this.dial);
-    this.#stopWaiting = () => {
-      stopTimer();
-      page.removeEventListener?.('online', this.dial);
-    };
+    if (isStale) retry.delay = 0;
+    this.#stopWaiting = startTimer(retry.delay, this.dial);
     const { session } = core;
     if (isCut && this.settings.resume?.canResume(session)) session.suspend(closeInfo);
     else session.end(closeInfo);
@@ -128,6 +144,7 @@ export class Reconnector implements PeerOwner {
 
   #nextTry(closeInfo: CloseInfo): Retry | undefined {
     const { login, backoff } = this.settings;
+    if (closeInfo === RESTART) return backoff.again();
     // Without credentials only our own server's 4401 is final, since an application may use that code.
     const isRefused = login
       ? login.isRefusal(closeInfo)
@@ -168,6 +185,8 @@ export class ClientConnection implements Connection {
   #user?: string | undefined;
   #stopDeadline?: Cancel;
   #stopHeartbeat?: Cancel;
+  /** Set while a link that is in doubt has yet to give a sign of life. */
+  #stopProbe?: Cancel | undefined;
 
   constructor(owner: Reconnector) {
     this.#owner = owner;
@@ -202,6 +221,24 @@ export class ClientConnection implements Connection {
     return this.#transport ? this.#transport.close(closeInfo) : void this.onClose(closeInfo);
   }
 
+  /** The link may have died unnoticed. Starts an attempt again, or pings with a short deadline. */
+  doubt(): void {
+    if (this.#phase !== 'open' && this.#phase !== 'initializing') return this.#terminate(RESTART);
+    // Without a heartbeat the server may be one that cannot take our ping.
+    if (!this.#settings.heartbeat) return;
+    const monitor = new HeartbeatMonitor(this.transport.counters);
+    this.#stopProbe?.();
+    this.#stopProbe = startInterval(PROBE.period, () => {
+      if (monitor.tick(this.transport.counters, PROBE) === 'dead') {
+        this.#terminate(HEARTBEAT_TIMEOUT);
+      } else if (monitor.isAlive) {
+        this.#stopProbe!();
+        this.#stopProbe = undefined;
+      }
+    });
+    this.#ping();
+  }
+
   // The events of the socket.
 
   onOpen(): void {
@@ -221,12 +258,13 @@ export class ClientConnection implements Connection {
     this.#phase = 'ended';
     this.#stopDeadline?.();
     this.#stopHeartbeat?.();
+    this.#stopProbe?.();
     this.#login?.stop();
     this.#resume?.stop();
     // A socket that failed at its login has not touched the session. `onOpen` does not run after a
     // resume, so a session in which it did not finish is given up.
     const isCut = phase === 'login' || (isAbnormalClose(closeInfo) && phase !== 'initializing');
-    this.#owner.onConnectionEnd(closeInfo, isCut);
+    this.#owner.onConnectionEnd(closeInfo, isCut, isCut && !!this.#stopProbe);
   }
 
   // The events of the handshakes. Either may come a second time, and then counts for nothing.
@@ -293,10 +331,14 @@ export class ClientConnection implements Connection {
 
   #startHeartbeat(schedule: HeartbeatSchedule): void {
     const monitor = new HeartbeatMonitor();
+    let lastTickAt = Date.now();
     this.#stopHeartbeat = startInterval(schedule.period, () => {
       // A ping counts as one of the session's frames, so none may be sent during the handshake.
       if (this.#phase === 'handshake') return;
       const action = monitor.tick(this.transport.counters, schedule);
+      // Not now: the page may have slept between that frame and this tick.
+      if (monitor.isAlive) this.#owner.onSignOfLife(lastTickAt);
+      lastTickAt = Date.now();
       if (action === 'ping') this.#ping();
       else if (action === 'dead') this.transport.terminate(HEARTBEAT_TIMEOUT);
     });

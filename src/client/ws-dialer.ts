@@ -18,7 +18,7 @@ interface WsClient extends WsSocket {
 
 interface UpgradeResponse {
   readonly statusCode: number;
-  readonly headers: { 'set-cookie'?: string[]; 'retry-after'?: string };
+  readonly headers: { 'set-cookie'?: string[]; 'retry-after'?: string; date?: string };
 }
 
 /** Dials with `ws`, and does what a browser would do for us: it keeps cookies. */
@@ -43,12 +43,12 @@ export function wsDialer(
     if (!ws._req) return ws;
     // After a redirect `ws.url` is the new address, whose origin the cookies belong to.
     const keepCookies = ({ headers }: UpgradeResponse): void =>
-      cookies.store(`${ws.url}`, headers['set-cookie']);
+      cookies.store(`${ws.url}`, headers['set-cookie'], headers.date);
     ws.on('upgrade', keepCookies);
     ws.on('unexpected-response', (_: unknown, response: UpgradeResponse) => {
       // This is the error that `ws` emits when there is no listener here, but for `retryAfter`.
       const error = new Error(`Unexpected server response: ${response.statusCode}`);
-      const retryAfter = parseRetryAfter(response.headers['retry-after']);
+      const retryAfter = parseRetryAfter(response.headers);
       keepCookies(response);
       ws.emit('error', Object.assign(error, { retryAfter }));
     });
@@ -57,9 +57,17 @@ export function wsDialer(
 }
 
 /** The header is a number of seconds, or a date. The result is in ms. */
-function parseRetryAfter(header = ''): number | undefined {
-  const delay = /^\d+$/.test(header) ? Number(header) * 1000 : Date.parse(header) - Date.now();
+function parseRetryAfter({
+  'retry-after': header = '',
+  date,
+}: UpgradeResponse['headers']): number | undefined {
+  const delay = /^\d+$/.test(header) ? Number(header) * 1000 : timeUntil(header, date);
   return delay > 0 ? delay : undefined;
+}
+
+/** In ms. It counts from the response's `Date` header, since our clock may not be the server's. */
+function timeUntil(date: string, responseDate = ''): number {
+  return Date.parse(date) - (Date.parse(responseDate) || Date.now());
 }
 
 /** The least that the cookie standard asks a client to keep for one site. */
@@ -71,17 +79,21 @@ const MAX_COOKIE_LENGTH = 4096;
  * is sticky by cookie then brings a resuming client to its own server, as it does a browser.
  */
 export class CookieJar {
-  /** By origin and name, with the one that was set last at the end. */
+  /** By origin and name, with the one that was set last at the end. Times are `performance.now()`'s. */
   readonly #cookies = new Map<string, { origin: string; pair: string; expiresAt: number }>();
 
-  store(url: string, setCookies: readonly string[] = []): void {
+  store(url: string, setCookies: readonly string[] = [], responseDate?: string): void {
     const { origin } = new URL(url);
     for (const line of setCookies) {
       const pair = line.split(';', 1)[0]!.trim();
       if (!pair.includes('=') || pair.length > MAX_COOKIE_LENGTH) continue;
       const key = `${origin} ${nameOf(pair)}`;
       this.#cookies.delete(key);
-      this.#cookies.set(key, { origin, pair, expiresAt: expiryOf(line) });
+      this.#cookies.set(key, {
+        origin,
+        pair,
+        expiresAt: performance.now() + lifetimeOf(line, responseDate),
+      });
       const [oldest] = this.#cookies.keys();
       if (this.#cookies.size > MAX_COOKIES) this.#cookies.delete(oldest!);
     }
@@ -93,7 +105,7 @@ export class CookieJar {
     const header = Object.keys(headers).find((name) => name.toLowerCase() === 'cookie') ?? 'Cookie';
     const own = [headers[header] ?? []].flat().flatMap((line) => line.split(/;\s*/));
     const kept = [...this.#cookies.values()]
-      .filter((cookie) => cookie.origin === origin && cookie.expiresAt > Date.now())
+      .filter((cookie) => cookie.origin === origin && cookie.expiresAt > performance.now())
       .map(({ pair }) => pair)
       .filter((pair) => !own.some((other) => nameOf(other) === nameOf(pair)));
     return kept.length > 0 ? { ...headers, [header]: [...own, ...kept].join('; ') } : headers;
@@ -102,9 +114,9 @@ export class CookieJar {
 
 const nameOf = (pair: string): string => pair.split('=', 1)[0]!.trim();
 
-function expiryOf(line: string): number {
+function lifetimeOf(line: string, responseDate?: string): number {
   const maxAge = /;\s*max-age=(-?\d+)/i.exec(line)?.[1];
-  if (maxAge) return Date.now() + Number(maxAge) * 1000;
-  const date = Date.parse(/;\s*expires=([^;]+)/i.exec(line)?.[1] ?? '');
-  return Number.isNaN(date) ? Infinity : date;
+  if (maxAge) return Number(maxAge) * 1000;
+  const left = timeUntil(/;\s*expires=([^;]+)/i.exec(line)?.[1] ?? '', responseDate);
+  return Number.isNaN(left) ? Infinity : left;
 }

@@ -35,6 +35,8 @@ const HANDSHAKE_ID = 0x7fffffff;
 
 /** The flag tells the server to wait for a token before it makes a new peer for the socket. */
 export function addResumeFlag(url: string): string {
+  // In `ws+unix:///socket:/path`, a query with no path before it would join the socket's name.
+  url = url.replace(/^(ws\+unix:[^:]*):?$/, '$1:/');
   return `${url}${url.includes('?') ? '&' : '?'}${RESUME}`;
 }
 

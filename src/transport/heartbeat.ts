@@ -36,6 +36,12 @@ export function heartbeatSchedule(
   return { period, pingAt, deadAt: pingAt + Math.floor(timeout / period) };
 }
 
+/**
+ * For a link that is in doubt, and has just been pinged: 2.5 s for a sign of life. That is time for a
+ * phone's radio to wake, and for the keep-alive of a server that has stopped reading.
+ */
+export const PROBE: HeartbeatSchedule = { period: 500, pingAt: -1, deadAt: 5 };
+
 export const HEARTBEAT_TIMEOUT: CloseInfo = {
   code: CLOSE_ABNORMAL,
   reason: 'The heartbeat timed out',
@@ -63,7 +69,7 @@ export const NO_ACTIVITY: ActivityCounters = {
  * four ticks in which to be answered.
  */
 export class HeartbeatMonitor {
-  #last: ActivityCounters = NO_ACTIVITY;
+  #last: ActivityCounters;
   /** Ticks since the last sign of life. */
   #idleTicks = 0;
   #ticksWithoutMessage = 0;
@@ -71,6 +77,15 @@ export class HeartbeatMonitor {
   #oneWayTicks = 0;
 
   #ticksSincePing = 0;
+
+  constructor(start = NO_ACTIVITY) {
+    this.#last = start;
+  }
+
+  /** Whether the last tick found a sign of life. */
+  get isAlive(): boolean {
+    return this.#idleTicks === 0;
+  }
 
   /** Call it once in each period. The caller acts on what it returns. */
   tick(now: ActivityCounters, schedule: HeartbeatSchedule): HeartbeatAction {

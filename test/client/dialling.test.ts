@@ -1,6 +1,7 @@
 import { once } from 'node:events';
-import type { IncomingHttpHeaders } from 'node:http';
+import { createServer as createHttpServer, type IncomingHttpHeaders } from 'node:http';
 import { createServer } from 'node:https';
+import { join } from 'node:path';
 import { describe, expect, test, vi } from 'vitest';
 import { connect, type ConnectOptions } from 'wirepeer';
 import { closing } from '../support/cleanup.js';
@@ -17,6 +18,7 @@ import {
   scripted,
   server,
 } from '../support/peers.js';
+import { scratch } from '../support/programs.js';
 import { relay } from '../support/relay.js';
 import { certificates, opensslPath } from '../support/tls.js';
 
@@ -162,6 +164,46 @@ test.each([
   expect(cause.status).toBe(status);
   expect(delay).toBeGreaterThan(25_000);
   expect(delay).toBeLessThan(32_000);
+});
+
+test("the dates of Retry-After and of a cookie are read by the server's clock", async () => {
+  const headers = {
+    Date: 'Mon, 01 Jan 2001 00:00:00 GMT',
+    'Retry-After': 'Mon, 01 Jan 2001 00:00:30 GMT',
+  };
+  const { url } = await bareServer({ verifyClient: (_, done) => done(false, 503, 'No', headers) });
+  expect((await events(client(url), 'reconnecting').next()).delay).toBeGreaterThanOrEqual(30_000);
+
+  const { wss, connections, url: sticky } = await bareServer();
+  const cookies = new Inbox();
+  wss.on('headers', (lines, request) => {
+    cookies.push(request.headers.cookie);
+    lines.push(`Date: ${headers.Date}`, `Set-Cookie: a=1; Expires=${headers['Retry-After']}`);
+    lines.push('Set-Cookie: b=2; Max-Age=30');
+  });
+  await client(sticky, { reconnect }).ready();
+  vi.spyOn(Date, 'now').mockReturnValue(Date.now() + 3_600_000);
+  (await connections.next()).socket.terminate();
+  expect(await cookies.take(2)).toEqual([undefined, 'a=1; b=2']);
+  vi.restoreAllMocks();
+});
+
+test.each(['', ':/', ':/?a=1'])('a session resumes over ws+unix:///socket%s', async (rest) => {
+  const [http, path] = [closing(createHttpServer()), join(scratch(), 'socket')];
+  await once(http.listen(path), 'listening');
+  await server({ server: http });
+  const sockets = events(http, 'connection');
+  const opens = events(client(`ws+unix://${path}${rest}`, { resume: true, reconnect }), 'open');
+  await opens.next();
+  (await sockets.next()).destroy();
+  expect(await opens.next()).toEqual({ resumed: true });
+});
+
+test('outside a page, a relative URL is refused as such', () => {
+  for (const url of ['/rpc', './rpc', 'rpc', '?a=1']) {
+    expect(() => connect(url)).toThrow('A relative URL needs a page');
+  }
+  expect(() => connect('ftp://127.0.0.1')).toThrow('must start with ws:');
 });
 
 test.skipIf(!opensslPath)('socketOptions bring an own CA and a client certificate', async () => {
