@@ -62,8 +62,8 @@ class SocketLogin implements Handshake {
   readonly #connection: ClientConnection;
   /** The request that has not been answered yet. */
   #pending?: string | undefined;
-  /** The request that the server last accepted, and for how long. */
-  #accepted?: { request: string; expiresIn: number; expiresAt: number };
+  /** The request that the server last accepted, for how long, and until when by `performance.now()`. */
+  #accepted?: { request: string; expiresIn: number; deadline: number };
   #cancelRenewal?: Cancel;
   #isStopped = false;
 
@@ -98,7 +98,7 @@ class SocketLogin implements Handshake {
     this.#pending = undefined;
     if (error) return last ? this.#retryRenewal() : this.#onFirstError(error);
     const isRunningOut = last?.request === request && expiresIn < last.expiresIn * 0.75;
-    this.#accepted = { request, expiresIn, expiresAt: Date.now() + expiresIn };
+    this.#accepted = { request, expiresIn, deadline: performance.now() + expiresIn };
     if (!isRunningOut || expiresIn > LAST_RENEWAL) this.#scheduleRenewal(expiresIn);
   }
 
@@ -116,7 +116,7 @@ class SocketLogin implements Handshake {
   }
 
   #retryRenewal(): void {
-    const left = this.#accepted!.expiresAt - Date.now();
+    const left = this.#accepted!.deadline - performance.now();
     if (left > 2 * MIN_RENEWAL_DELAY) this.#scheduleRenewal(left);
   }
 

@@ -46,13 +46,15 @@ export function parseLoginRequest(frame: Frame): LoginRequest | undefined {
   return { id: JSON.stringify(message.id), credentials };
 }
 
+/** @param deadline When the login ends, by `performance.now()`. */
 export function encodeLoginResult(
   encoder: Encoder,
   id: string,
-  expiresAt: number,
+  deadline: number,
   user?: string,
 ): Frame {
-  const expiresIn = expiresAt < Infinity ? Math.max(0, Math.floor(expiresAt - Date.now())) : null;
+  const expiresIn =
+    deadline < Infinity ? Math.max(0, Math.floor(deadline - performance.now())) : null;
   return encoder.result(id, { expiresIn, ...(user && { user }) });
 }
 

@@ -42,11 +42,12 @@ export interface InputLimiter {
 
 /**
  * What came of checking credentials. `accept` must be called in the same tick as the answer is sent.
- * A failure that is not a refusal may pass, so the client tries again.
+ * `deadline` is by `performance.now()`. `status` is as in HTTP: 401 is a refusal, and after any other
+ * the client tries again.
  */
 export type LoginOutcome =
-  | { readonly expiresAt: number; readonly user: string | undefined; accept(): void }
-  | { readonly isRefusal: boolean; readonly reason: string };
+  | { readonly deadline: number; readonly user: string | undefined; accept(): void }
+  | { readonly status: number; readonly reason: string };
 
 /** The server's connection that a gate stands before. */
 export interface LoginHost {
@@ -54,7 +55,7 @@ export interface LoginHost {
   readonly encoder: Encoder;
   readonly report: (error: unknown) => void;
   /** Checks a first login, or a renewal. It never rejects. */
-  check(credentials: unknown): Promise<LoginOutcome>;
+  check(credentials: unknown, signal: AbortSignal, isRenewal: boolean): Promise<LoginOutcome>;
   /** Takes each message that is not a login, once the socket has logged in. */
   deliver(message: Frame): void;
 }
@@ -84,6 +85,8 @@ export class LoginGate {
   #heldBytes = 0;
   #renewals?: TokenBucket;
   #stopTimer: Cancel;
+  /** Of the check that is under way. */
+  #controller?: AbortController | undefined;
   readonly #liftInputLimit: Cancel | undefined;
 
   constructor(host: LoginHost) {
@@ -113,6 +116,11 @@ export class LoginGate {
     this.#state = 'stopped';
     this.#stopTimer();
     this.#held.length = 0;
+    this.#giveUp('The connection has ended');
+  }
+
+  #giveUp(reason: string): void {
+    this.#controller?.abort(new DOMException(reason, 'AbortError'));
   }
 
   #limitInput(): Cancel | undefined {
@@ -136,7 +144,10 @@ export class LoginGate {
     this.#state = 'checking';
     this.#liftInputLimit?.();
     socket.setPaused(true);
-    this.#verify(request, (reason) => void socket.close({ code: CLOSE_INTERNAL_ERROR, reason }));
+    this.#verify(request, (reason, status) => {
+      const code = status === 503 ? CLOSE_TRY_AGAIN_LATER : CLOSE_INTERNAL_ERROR;
+      void socket.close({ code, reason });
+    });
   }
 
   #renew(request: LoginRequest): void {
@@ -154,36 +165,37 @@ export class LoginGate {
   }
 
   /** @param onFailure For a check that came to no verdict. */
-  #verify({ id, credentials }: LoginRequest, onFailure: (reason: string) => void): void {
+  #verify(
+    { id, credentials }: LoginRequest,
+    onFailure: (reason: string, status: number) => void,
+  ): void {
     const socket = this.#socket;
     const { encoder, report } = this.#host;
     const isFirst = this.#state === 'checking';
-    let isLate = false;
+    const { signal } = (this.#controller = new AbortController());
     this.#stopTimer();
     this.#stopTimer = startTimer(LOGIN_TIMEOUT, () => {
       const reason = 'The login took too long';
-      isLate = true;
-      if (isFirst) void socket.close({ code: CLOSE_TRY_AGAIN_LATER, reason });
-      else {
-        this.#state = 'open';
-        onFailure(reason);
-      }
+      if (!isFirst) this.#state = 'open';
+      this.#giveUp(reason);
+      onFailure(reason, 503);
       report(new Error(`login gave no answer in ${LOGIN_TIMEOUT} ms`));
     });
-    void this.#host.check(credentials).then((outcome) => {
-      if (isLate) return;
+    void this.#host.check(credentials, signal, !isFirst).then((outcome) => {
+      if (signal.aborted) return;
+      this.#controller = undefined;
       this.#stopTimer();
-      if (!socket.writable || this.#state === 'stopped') return;
-      if ('isRefusal' in outcome) {
+      if (!socket.writable) return;
+      if ('status' in outcome) {
         if (!isFirst) this.#state = 'open';
-        const { isRefusal, reason } = outcome;
-        return isRefusal
+        const { status, reason } = outcome;
+        return status === 401
           ? void socket.close({ code: CLOSE_UNAUTHORIZED, reason })
-          : onFailure(reason);
+          : onFailure(reason, status);
       }
       this.#state = 'open';
       if (isFirst) socket.setPaused(false);
-      socket.send(encodeLoginResult(encoder, id, outcome.expiresAt, outcome.user));
+      socket.send(encodeLoginResult(encoder, id, outcome.deadline, outcome.user));
       if (socket.writable) outcome.accept();
       for (const message of this.#held.splice(0)) this.receive(message);
     });

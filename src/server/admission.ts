@@ -8,6 +8,7 @@ import {
 } from './authenticator.js';
 import type { ServerRuntime, ServerSettings } from './options.js';
 import { isSameHostname, mayBeRebound } from './origins.js';
+import { CHECK_TIMEOUT } from './pacer.js';
 
 export type AdmissionCallback = (outcome: AuthOutcome) => void;
 
@@ -24,8 +25,6 @@ const REBOUND: HttpRejection = {
 const TOO_SLOW: HttpRejection = { status: 503, reason: 'Authentication took too long' };
 export const GONE: HttpRejection = { status: 400, reason: 'The client has left' };
 
-/** How long, in ms, the hooks have for one request. By then a default client has given up. */
-const CHECK_TIMEOUT = 10_000;
 /** How long, in ms, `origins` has for a request that is refused whatever it says. */
 const REFUSAL_TIMEOUT = 1000;
 /** How many such requests may wait for `origins`. They have no place under `maxConnections`. */
@@ -37,8 +36,8 @@ export class Admission<Request> {
   readonly #runtime: ServerRuntime<Request>;
   readonly #authenticator: Authenticator<Request>;
   readonly #report: (error: unknown) => void;
-  /** For each check that is under way, the function that finishes it. */
-  readonly #checks = new Set<AdmissionCallback>();
+  /** For each check that is under way, the function that gives it up. */
+  readonly #checks = new Set<(rejection: HttpRejection) => void>();
   #waitingRefusals = 0;
   #closed = false;
 
@@ -71,25 +70,31 @@ export class Admission<Request> {
   check(request: Request, kind: 'upgrade' | 'post' | 'preflight', then: AdmissionCallback): void {
     if (this.#closed) return then(SHUTTING_DOWN);
     let originAllowed = false;
+    const controller = new AbortController();
     const finish: AdmissionCallback = (outcome) => {
-      if (!this.#checks.delete(finish)) return;
+      if (!this.#checks.delete(giveUp)) return;
       stopTimer();
       stopWatching();
       then('status' in outcome ? { ...outcome, originAllowed } : outcome);
     };
+    const giveUp = (rejection: HttpRejection): void => {
+      if (!this.#checks.has(giveUp)) return;
+      finish(rejection);
+      controller.abort(new DOMException(rejection.reason, 'AbortError'));
+    };
     const stopTimer = startTimer(CHECK_TIMEOUT, () => {
-      finish(TOO_SLOW);
+      giveUp(TOO_SLOW);
       this.#report(new Error(`authenticate or origins gave no answer in ${CHECK_TIMEOUT} ms`));
     });
-    const stopWatching = this.#runtime.onClientGone(request, () => finish(GONE));
-    this.#checks.add(finish);
+    const stopWatching = this.#runtime.onClientGone(request, () => giveUp(GONE));
+    this.#checks.add(giveUp);
     this.#checkOrigin(request)
       .then((rejection) => {
         if (rejection) return rejection;
         originAllowed = true;
         return kind === 'preflight'
           ? { data: undefined }
-          : this.#authenticator.check(request, kind);
+          : this.#authenticator.check(request, kind, controller.signal);
       })
       .then(finish)
       .catch(this.#report);
@@ -110,7 +115,7 @@ export class Admission<Request> {
   /** Rejects the checks that are under way, and all later ones. */
   close(): void {
     this.#closed = true;
-    for (const finish of this.#checks) finish(SHUTTING_DOWN);
+    for (const giveUp of this.#checks) giveUp(SHUTTING_DOWN);
   }
 
   /** Resolves to `undefined` if the origin is allowed. */

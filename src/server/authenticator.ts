@@ -1,17 +1,24 @@
 import { RpcError } from '../protocol/errors.js';
 import { assert } from '../util/checks.js';
 import { Identities, type Identity } from './identity.js';
-import type { ServerRuntime, ServerSettings } from './options.js';
+import type { LoginContext, ServerRuntime, ServerSettings } from './options.js';
+import { NOT_STARTED, Pacer } from './pacer.js';
 
 /** Who is at the other end. */
 export interface AuthResult {
   readonly data: unknown;
   /** What `resume.identity` made of `data`. */
   readonly identity?: Identity | undefined;
-  /** When this ends, by `Date.now()`. Absent if it never does. */
+  /** When this ends, as the `expiresAt` option gave it. Absent if it never does. */
   readonly expiresAt?: number | undefined;
+  /** The same moment by `performance.now()`, which setting the clock does not move. */
+  readonly deadline?: number | undefined;
   /** Set on a socket that has to log in. It gives the result that counts, and never rejects. */
-  readonly logIn?: (credentials: unknown) => Promise<AuthResult | HttpRejection>;
+  readonly logIn?: (
+    credentials: unknown,
+    signal: AbortSignal,
+    isRenewal: boolean,
+  ) => Promise<AuthOutcome>;
 }
 
 export interface HttpRejection {
@@ -27,6 +34,7 @@ export type AuthOutcome = AuthResult | HttpRejection;
 
 const UNAUTHORIZED: HttpRejection = { status: 401, reason: 'Unauthorized' };
 const EXPIRED: HttpRejection = { status: 401, reason: 'The credentials have expired' };
+const BUSY: HttpRejection = { status: 503, reason: 'Too many logins at once: try again later' };
 const NO_TOKEN: HttpRejection = { status: 401, reason: 'Send "Authorization: Bearer <token>"' };
 
 export interface AuthenticatorHooks<Request> {
@@ -41,6 +49,8 @@ export class Authenticator<Request> {
   readonly #runtime: ServerRuntime<Request>;
   readonly #hooks: AuthenticatorHooks<Request>;
   readonly #identities: Identities;
+  /** One for each hook, since one may be quick while the other is behind. */
+  readonly #pacers = { authenticate: new Pacer(), login: new Pacer() };
 
   constructor(
     settings: ServerSettings<Request>,
@@ -54,25 +64,32 @@ export class Authenticator<Request> {
   }
 
   /** A POST logs in at once, with its bearer token. A socket does so later, with `logIn`. */
-  async check(request: Request, kind: 'upgrade' | 'post'): Promise<AuthOutcome> {
+  async check(
+    request: Request,
+    kind: 'upgrade' | 'post',
+    signal: AbortSignal,
+  ): Promise<AuthOutcome> {
     const { authenticate, login } = this.#settings;
     let data: unknown;
     try {
-      data = authenticate ? await authenticate(request) : cloneData(this.#settings.data);
+      data = authenticate
+        ? await this.#pacers.authenticate.run(() => authenticate(request, { signal }), signal)
+        : cloneData(this.#settings.data);
     } catch (cause) {
       return rejectionFor(cause);
     }
+    if (data === NOT_STARTED) return BUSY;
     if (authenticate && isRefusal(data)) return UNAUTHORIZED;
     if (!login) return this.#describe(data);
 
     if (kind === 'post') {
       const header = this.#runtime.header(request, 'authorization') ?? '';
       const token = /^Bearer +(\S.*)/i.exec(header)?.[1];
-      return token ? this.#logIn(token, request, data) : NO_TOKEN;
+      return token ? this.#logIn(token, { request, data, signal }) : NO_TOKEN;
     }
-    const logIn = async (credentials: unknown): Promise<AuthOutcome> => {
-      const outcome = await this.#logIn(credentials, request, data);
-      if ('status' in outcome) this.#hooks.onRefused(request, outcome);
+    const logIn: AuthResult['logIn'] = async (credentials, signal, isRenewal) => {
+      const outcome = await this.#logIn(credentials, { request, data, signal }, isRenewal);
+      if ('status' in outcome && !signal.aborted) this.#hooks.onRefused(request, outcome);
       return outcome;
     };
     return { data, logIn };
@@ -85,7 +102,8 @@ export class Authenticator<Request> {
       const identity = resume?.identity && (await this.#identities.of(await resume.identity(data)));
       const expiresAt = Number((await expiryOf?.(data)) ?? Infinity);
       assert(!Number.isNaN(expiresAt), 'expiresAt must give a Date, or a time in milliseconds');
-      return expiresAt > Date.now() ? { data, identity, expiresAt } : EXPIRED;
+      const left = expiresAt - Date.now();
+      return left > 0 ? { data, identity, expiresAt, deadline: performance.now() + left } : EXPIRED;
     } catch (cause) {
       this.#hooks.report(cause);
       // A login's 401 is final, so it is kept for a verdict on the credentials.
@@ -93,13 +111,21 @@ export class Authenticator<Request> {
     }
   }
 
-  async #logIn(credentials: unknown, request: Request, data: unknown): Promise<AuthOutcome> {
+  async #logIn(
+    credentials: unknown,
+    context: LoginContext<Request>,
+    isRenewal = false,
+  ): Promise<AuthOutcome> {
+    const { signal } = context;
     try {
-      const result = await this.#settings.login!(credentials, { request, data });
+      const hook = (): unknown => this.#settings.login!(credentials, context);
+      const result = await this.#pacers.login.run(hook, signal, isRenewal);
+      if (result === NOT_STARTED) return BUSY;
       return isRefusal(result) ? UNAUTHORIZED : await this.#describe(result);
     } catch (cause) {
       if (cause instanceof RpcError) return { status: 401, reason: cause.message, cause };
-      this.#hooks.report(cause);
+      // A hook that obeys its signal throws, and that is no fault.
+      if (!signal.aborted) this.#hooks.report(cause);
       return failure(cause);
     }
   }

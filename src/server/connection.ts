@@ -113,7 +113,7 @@ export class ServerConnection implements Connection {
       transport: this.transport,
       encoder: settings.encoder,
       report,
-      check: async (credentials) => this.#judge(await logIn(credentials)),
+      check: async (...args) => this.#judge(await logIn(...args)),
       deliver: (frame) => this.#receive(frame),
     });
   }
@@ -185,27 +185,32 @@ export class ServerConnection implements Connection {
 
   /** Decides on the result of a first login, or of a renewal. */
   #judge(outcome: AuthOutcome): LoginOutcome {
-    if ('status' in outcome) return { isRefusal: outcome.status === 401, reason: outcome.reason };
-    const { identity = ANYONE, expiresAt = Infinity } = outcome;
+    if ('status' in outcome) return outcome;
+    const { identity = ANYONE } = outcome;
     const isFirst = this.#phase === 'login';
     if (!isFirst && !identity.equals(this.#identity)) {
-      return { isRefusal: true, reason: 'The credentials are those of another user' };
+      return { status: 401, reason: 'The credentials are those of another user' };
     }
+    // The same token again must not last longer because the clock has been set back meanwhile.
+    const { deadline = Infinity } =
+      outcome.expiresAt === this.#auth.expiresAt ? this.#auth : outcome;
     const accept = (): void => {
       if (isFirst) return this.#onKnown(outcome);
-      this.#setAuth(outcome);
+      this.#setAuth({ ...outcome, deadline });
       if (this.#session) (this.#session.owner as PeerCore).data = outcome.data;
     };
-    return { expiresAt, user: identity.fingerprint, accept };
+    return { deadline, user: identity.fingerprint, accept };
   }
 
   #setAuth(auth: AuthResult): void {
-    const { expiresAt = Infinity } = auth;
+    const { deadline = Infinity } = auth;
     this.#auth = auth;
     this.#stopExpiry?.();
-    if (expiresAt === Infinity) return;
+    if (deadline === Infinity) return;
     // With no close frame, so that a client comes back with new credentials, and resumes.
-    this.#stopExpiry = startTimer(expiresAt - Date.now(), () => this.transport.terminate(EXPIRY));
+    this.#stopExpiry = startTimer(deadline - performance.now(), () =>
+      this.transport.terminate(EXPIRY),
+    );
   }
 
   #onKnown(auth: AuthResult): void {

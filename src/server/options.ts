@@ -28,6 +28,7 @@ import {
 import { type Backplane, inProcess } from './cluster/backplane.js';
 import type { DiscoverOptions } from './openrpc.js';
 import { originCheck, type OriginCheck, type Origins } from './origins.js';
+import { escapePath } from './paths.js';
 import { type TopicOptions, topicSettings, type TopicSettings } from './topics/topics.js';
 
 export interface ResumeOptions<Data> {
@@ -60,16 +61,21 @@ export interface ServerOptions<Request, Remote, Data, Local> extends PeerOptions
    * Checks the `credentials` that a connection must send first, and sends again to renew them, or a
    * POST's bearer token. Its result becomes `peer.data`. `false`, `null`, `undefined` or a thrown
    * `RpcError` closes with 4401. `data` is the result of `authenticate`, which runs before it.
+   * `signal` fires if the check is given up: the client has left, or ten seconds have passed.
    */
   login?: (
     credentials: Untyped,
-    context: { request: Request; data: Untyped },
+    context: { request: Request; data: Untyped; signal: AbortSignal },
   ) => Awaitable<Data | false | null | undefined>;
   /**
    * Runs before every upgrade and POST. Its result becomes `peer.data`; a throw, `false`, `null`
    * or `undefined` is a 401. A thrown error whose `status` is 429 or 5xx is sent as that.
+   * `signal` fires if the check is given up.
    */
-  authenticate?: (request: Request) => Awaitable<Data | false | null | undefined>;
+  authenticate?: (
+    request: Request,
+    context: { signal: AbortSignal },
+  ) => Awaitable<Data | false | null | undefined>;
   /** When `data` stops being valid, as a `Date` or in ms since 1970. Unless renewed, it is cut then. */
   expiresAt?: (data: Data) => number | Date | null | undefined;
   /** How much each topic keeps. */
@@ -103,13 +109,19 @@ export function serverOptionNames(): string[] {
   ];
 }
 
+export interface LoginContext<Request> {
+  request: Request;
+  data: unknown;
+  signal: AbortSignal;
+}
+
 /** `ServerOptions`, checked and completed with defaults. */
 export interface ServerSettings<Request = never> extends PeerSettings {
   readonly path: string | undefined;
   readonly data: unknown;
-  readonly authenticate: ((request: Request) => unknown) | undefined;
-  readonly login:
-    ((credentials: unknown, context: { request: Request; data: unknown }) => unknown) | undefined;
+  readonly authenticate:
+    ((request: Request, context: { signal: AbortSignal }) => unknown) | undefined;
+  readonly login: ((credentials: unknown, context: LoginContext<Request>) => unknown) | undefined;
   readonly expiresAt: ((data: unknown) => unknown) | undefined;
   readonly topics: TopicSettings;
   /** Absent for the default, which allows the server's own hostname. */
@@ -162,7 +174,7 @@ export function serverSettings<Request, Remote, Data, Local>(
     streams,
     // More often than a client's, since we cannot know how short the clients' heartbeats are.
     keepAliveInterval: Math.min(KEEP_ALIVE_INTERVAL / 4, heartbeat?.period ?? Infinity),
-    path,
+    path: path && escapePath(path),
     data,
     authenticate,
     login,
@@ -199,7 +211,7 @@ function httpSettings(given: HttpOptions | boolean = false): HttpOptions | undef
 /** With `login`, the result of `authenticate` is only passed on to that, and may be of any type. */
 export type WithLogin<Options, Request> = Omit<Options, 'authenticate'> & {
   login: unknown;
-  authenticate: (request: Request) => unknown;
+  authenticate: (request: Request, context: { signal: AbortSignal }) => unknown;
 };
 
 /**

@@ -8,6 +8,9 @@ const LOOPBACK = /^(localhost|127(\.\d+){3}|\[::1\])$/;
 /** Hostnames that no DNS server has a say in: `localhost`, the names under it, and IP addresses. */
 const NOT_FROM_DNS = /^((.+\.)?localhost\.?|\d+(\.\d+){3}|\[.+\])$/;
 
+const USE_A_FUNCTION =
+  'For a pattern, or an origin with no host, give a function: origins: (origin) => boolean';
+
 function parse(url: string): URL | undefined {
   return URL.canParse(url) ? new URL(url) : undefined;
 }
@@ -43,7 +46,8 @@ export function mayBeRebound(origin: string, host = '', loopbackPort?: number): 
 function normalize(origin: string): string {
   const url = typeof origin === 'string' ? parse(origin) : undefined;
   const valid = origin === 'null' || (url?.host && !origin.includes('*'));
-  assert(valid, `origins: ${JSON.stringify(origin)} is not like "https://example.com"`);
+  const shown = typeof origin === 'string' ? JSON.stringify(origin) : String(origin);
+  assert(valid, `origins: ${shown} is not like "https://example.com". ${USE_A_FUNCTION}`);
   return url ? `${url.protocol}//${url.host}` : origin;
 }
 
@@ -51,7 +55,7 @@ function normalize(origin: string): string {
 export function originCheck<Request>(origins: Origins<Request>): OriginCheck<Request> {
   if (typeof origins === 'function') return origins;
   if (origins === '*') return () => true;
-  assert(Array.isArray(origins), "origins must be a list, a function or '*'");
+  assert(Array.isArray(origins), `origins must be a list, a function or '*'. ${USE_A_FUNCTION}`);
   const allowed = new Set(origins.map(normalize));
   return (origin) => allowed.has(origin);
 }

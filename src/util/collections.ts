@@ -39,17 +39,17 @@ export interface Linked<Node> {
  */
 export class LinkedList<Node extends Linked<Node>> {
   oldest: Node | undefined;
-  #newest: Node | undefined;
+  newest: Node | undefined;
 
   has(node: Node): boolean {
     return node === this.oldest || node.older !== undefined;
   }
 
   push(node: Node): void {
-    node.older = this.#newest;
-    if (this.#newest) this.#newest.newer = node;
+    node.older = this.newest;
+    if (this.newest) this.newest.newer = node;
     else this.oldest = node;
-    this.#newest = node;
+    this.newest = node;
   }
 
   /** Returns whether `node` was a member. */
@@ -59,7 +59,7 @@ export class LinkedList<Node extends Linked<Node>> {
     if (older) older.newer = newer;
     else this.oldest = newer;
     if (newer) newer.older = older;
-    else this.#newest = older;
+    else this.newest = older;
     node.older = node.newer = undefined;
     return true;
   }

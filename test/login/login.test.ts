@@ -2,6 +2,8 @@ import { once } from 'node:events';
 import { expect, test, vi } from 'vitest';
 import { connect, type Peer, richValues, RpcError } from 'wirepeer';
 import { connect as connectLite } from 'wirepeer/lite';
+import { WebSocket } from 'ws';
+import { pass, simulated } from '../support/fake-socket.js';
 import {
   bare,
   client,
@@ -12,6 +14,7 @@ import {
   never,
   notification,
   request,
+  result,
   server,
 } from '../support/peers.js';
 import { reconnect, session } from '../support/session.js';
@@ -139,6 +142,43 @@ test('one that waits holds a place, and is closed after 10 s', async () => {
   await started.close();
 });
 
+test.each(['login', 'authenticate'])(
+  'the signal of %s fires if its check is given up, and not after a verdict',
+  async (hook) => {
+    const signals = new Inbox<AbortSignal>();
+    const started = await server({
+      heartbeat: false,
+      [hook]: (_: unknown, { signal }: { signal: AbortSignal }) => {
+        signals.push(signal);
+        return (
+          signals.all.length === 1 || once(signal, 'abort').then(() => signal.throwIfAborted())
+        );
+      },
+    });
+    const errors = events<Error>(started, 'error');
+    vi.useFakeTimers({ toFake: ['setTimeout', 'clearTimeout'] });
+    function dial() {
+      const socket = new WebSocket(started.url).on('error', () => {});
+      return socket.on('open', () => socket.send(JSON.stringify(request(1, 'rpc.login', ['x']))));
+    }
+    const accepted = dial();
+    await Promise.all([signals.next(), once(accepted, 'message')]);
+    const ends: ((socket: WebSocket) => unknown)[] = [
+      (socket) => socket.terminate(),
+      () => vi.advanceTimersByTime(10_000),
+      () => started.close(),
+    ];
+    for (const end of ends) {
+      const socket = dial();
+      const signal = await signals.next();
+      await Promise.all([once(signal, 'abort'), end(socket)]);
+      expect(signal.reason).toMatchObject({ name: 'AbortError' });
+    }
+    expect(signals.all[0]!.aborted).toBe(false);
+    expect(errors.all).toMatchObject([{ message: expect.stringContaining('no answer') }]);
+  },
+);
+
 test('a login that hangs is no refusal', async () => {
   const asked = gate();
   const started = await server({ login: () => (asked.open(), never()), heartbeat: false });
@@ -215,6 +255,42 @@ test('a renewal that fails at either end is tried again', async () => {
     atServer.tokens.take(3),
   ]);
   expect([atClient.joins.all.length, atServer.joins.all.length]).toEqual([1, 1]);
+});
+
+function setClock(by: number) {
+  const { now } = Date;
+  vi.spyOn(Date, 'now').mockImplementation(() => now() + by);
+}
+
+test.each([3_600_000, -3_600_000])(
+  'a failed renewal is tried again in time, though the clock moved by %i ms',
+  async (by) => {
+    let count = 0;
+    const credentials = () => {
+      if (++count !== 2) return count;
+      setClock(by);
+      throw new Error('Down');
+    };
+    const { peer, sockets } = simulated({ credentials, heartbeat: false });
+    peer.on('error', () => {});
+    await pass(0);
+    const socket = sockets[0]!;
+    socket.open();
+    socket.receive(result(socket.sent[0].id, { expiresIn: 10_000 }));
+    await pass(9999);
+    expect(socket.sent.map(({ params }) => params)).toEqual([[1], [3]]);
+    vi.restoreAllMocks();
+  },
+);
+
+test("a token lasts no longer for being sent again after the server's clock was set back", async () => {
+  const end = await bare((await server({ login: (exp) => exp, expiresAt: (exp) => exp })).url);
+  const logIn = request(1, 'rpc.login', [Date.now() + 60_000]);
+  end.send(logIn);
+  await end.next();
+  setClock(-3_600_000);
+  end.send(logIn);
+  expect((await end.next()).result.expiresIn).toBeLessThanOrEqual(60_000);
 });
 
 test('at expiry the connection is cut, and the session resumes with new credentials', async () => {

@@ -1,8 +1,11 @@
 import { once } from 'node:events';
+import http2 from 'node:http2';
 import { describe, expect, test, vi } from 'vitest';
 import type { Peer } from 'wirepeer';
 import type { ServeOptions } from 'wirepeer/server';
+import { createServer } from 'wirepeer/web';
 import { WebSocket } from 'ws';
+import { closing } from '../support/cleanup.js';
 import { bare, client, events, failure, gate, Inbox, never, server } from '../support/peers.js';
 import { relay } from '../support/relay.js';
 
@@ -108,6 +111,68 @@ test.each<[ServeOptions['origins'], (string | undefined)[], string[]]>([
   for (const origin of allowed) expect(await from(origin), origin).toBe(101);
   for (const origin of refused) expect(await from(origin), origin).toBe(403);
   expect(authenticate).toHaveBeenCalledTimes(allowed.length);
+});
+
+test.each<[any, string]>([
+  [['file://'], '"file://"'],
+  [['https://*.app.test'], '"https://*.app.test"'],
+  [[/app/], '/app/ is not like'],
+  [/app/, 'must be a list'],
+])('origins: %s is refused, and the error points to a function', async (origins, text) => {
+  const { message } = await failure(server({ origins }));
+  expect(message).toContain(text);
+  expect(message).toContain('give a function');
+});
+
+test('an HTTP/2 POST from our own origin is let in, and one from another is not', async () => {
+  const http = closing(http2.createServer((_, response) => response.end('A page')));
+  await once(http.listen(0, '127.0.0.1'), 'listening');
+  const own = (await server({ server: http as never, http: true })).url.replace('ws', 'http');
+  const session = http2.connect(own);
+  async function post(origin: string) {
+    const stream = session.request({
+      ':method': 'POST',
+      'content-type': 'application/json',
+      origin,
+    });
+    stream.end('{"jsonrpc":"2.0","id":1,"method":"rpc.ping"}');
+    const [headers] = await once(stream, 'response');
+    return `${headers[':status']} ${(await stream.toArray()).join('')}`;
+  }
+  const answers = [await post(own), await post('https://other.test')];
+  session.close();
+  expect(answers).toEqual([expect.stringMatching(/^200 .*pong/), expect.stringMatching(/^403/)]);
+});
+
+describe('path', () => {
+  const fetchFrom = async (path: string, asked: string) =>
+    (await closing(await createServer({ path })).fetch(new Request(`http://app.test${asked}`)))
+      .status;
+
+  test.each(['/my app', '/my%20app', '/é/語', '/%c3%a9', '/{a}|"b"^', '/100%'])(
+    '%s is reached at server.url, and as it is written',
+    async (path) => {
+      const { url, port } = await server({ path });
+      expect([await status(url), await status(`ws://127.0.0.1:${port}${path}`)]).toEqual([
+        101, 101,
+      ]);
+      expect(await fetchFrom(path, path)).toBe(426);
+    },
+  );
+
+  test.each([
+    ['/rpc', '/rpc/'],
+    ['/rpc/', '/rpc'],
+  ])('%s is not %s, and each server says so once', async (path, asked) => {
+    const warn = vi.spyOn(console, 'warn').mockImplementation(() => {});
+    const { port } = await server({ path });
+    for (const each of ['/other', asked, asked]) {
+      expect(await status(`ws://127.0.0.1:${port}${each}`)).toBe(404);
+    }
+    expect(await fetchFrom(path, asked)).toBe(404);
+    const warning = [expect.stringContaining(`"${asked}", but path is "${path}"`)];
+    expect(warn.mock.calls).toEqual([warning, warning]);
+  });
 });
 
 test('with resume.identity a token resumes only the same user', async () => {

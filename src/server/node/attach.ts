@@ -5,6 +5,7 @@ import { type IncomingMessage, type Server, type ServerResponse, STATUS_CODES } 
 import type { Duplex } from 'node:stream';
 import { ignore } from '../../util/async.js';
 import { assert } from '../../util/checks.js';
+import { escapePath, warnOfFinalSlash } from '../paths.js';
 
 /** The part of an HTTP server that one wirepeer server takes. */
 export interface Route {
@@ -63,7 +64,10 @@ class RouteTable {
   #find(request: IncomingMessage): Route | undefined {
     const path = pathOf(request);
     const routes = [...this.#routes];
-    return routes.find((route) => route.path === path) ?? routes.find((route) => !route.path);
+    const found =
+      routes.find((route) => route.path === path) ?? routes.find((route) => !route.path);
+    if (!found) for (const route of routes) warnOfFinalSlash(route, path);
+    return found;
   }
 
   /** The route that answers this request, if it is a POST of ours or the preflight for one. */
@@ -137,7 +141,7 @@ function isWebSocket({ headers }: IncomingMessage): boolean {
 }
 
 function pathOf({ url = '' }: IncomingMessage): string {
-  return url.split('?', 1)[0]!;
+  return escapePath(url.split('?', 1)[0]!);
 }
 
 function isPost({ method, headers }: IncomingMessage): boolean {

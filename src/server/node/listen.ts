@@ -4,6 +4,12 @@ import { Server as NetServer } from 'node:net';
 import { Server as TlsServer } from 'node:tls';
 import { USE_WEBSOCKET } from '../post.js';
 
+/**
+ * How many connections may wait to be accepted: the most that Linux allows by default. Past Node's
+ * 511, a crowd's packets are dropped, and each client loses seconds of its time to log in.
+ */
+const BACKLOG = 4096;
+
 /** An HTTP server of our own, which answers 426 to whatever no route takes. */
 export function createOwnServer(): Server {
   return createServer((_, response) => {
@@ -19,7 +25,7 @@ export async function listen(
   report: (error: unknown) => void,
 ): Promise<void> {
   try {
-    await once(server.listen(port, host), 'listening');
+    await once(server.listen(port, host, BACKLOG), 'listening');
     server.on('error', report);
   } catch (cause) {
     const { code, message } = cause as NodeJS.ErrnoException;

@@ -136,7 +136,9 @@ export function serve<Remote = Untyped, Data = unknown, Local = Untyped>(
 const LOOPBACK_ADDRESS = /^(::1$|(::ffff:)?127\.)/;
 
 export const nodeRuntime: ServerRuntime<IncomingMessage> = {
-  header: ({ headers }, name) => headers[name],
+  // HTTP/2 sends `:authority` in place of `Host`.
+  header: ({ headers }, name) =>
+    headers[name] ?? (name === 'host' ? (headers[':authority'] as string | undefined) : undefined),
   loopbackPort: ({ socket }) =>
     LOOPBACK_ADDRESS.test(socket.remoteAddress ?? '') ? socket.localPort : undefined,
   onClientGone({ socket }, listener) {

@@ -52,14 +52,14 @@ export class WebServer<Remote = Untyped, Data = unknown, Local = Untyped> extend
    * @example Deno.serve((request) => server.fetch(request, () => Deno.upgradeWebSocket(request)));
    */
   async fetch(request: Request, upgrade?: Upgrade): Promise<Response> {
-    const { path, http } = this.#core.settings;
+    const { settings } = this.#core;
     const { method, headers } = request;
-    const notFound = checkPath(request, path);
+    const notFound = checkPath(request, settings);
     if (notFound) return notFound;
     if (headers.get('upgrade')?.toLowerCase() === 'websocket')
       return this.#upgrade(request, upgrade);
     const wanted = method === 'OPTIONS' ? headers.get('access-control-request-method') : method;
-    if (http && wanted === 'POST') return answerWebPost(this.#core, request);
+    if (settings.http && wanted === 'POST') return answerWebPost(this.#core, request);
     return refuse({ status: 426, reason: USE_WEBSOCKET }, { upgrade: 'websocket' });
   }
 

@@ -57,7 +57,7 @@ export function crosswsHooks(core: ServerCore<Request>): CrosswsHooks {
       // On Node, crossws has no listener yet, so a client that resets now would crash the process.
       (request.runtime?.node?.req ?? request._req)?.socket?.on?.('error', ignore);
       return (
-        checkPath(request, settings.path) ??
+        checkPath(request, settings) ??
         // Before version 0.4, crossws takes the context from the request and not from the result.
         admitSocket(core, request, (wirepeer) => ({
           context: { ...Object.assign(request.context ?? {}, { wirepeer }) },

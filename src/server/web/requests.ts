@@ -7,7 +7,8 @@ import { tryOrUndefined } from '../../util/errors.js';
 import { toBase64 } from '../../values/bytes.js';
 import type { AuthResult, HttpRejection } from '../authenticator.js';
 import type { ServerCore } from '../core.js';
-import type { ServerRuntime } from '../options.js';
+import type { ServerRuntime, ServerSettings } from '../options.js';
+import { escapePath, warnOfFinalSlash } from '../paths.js';
 import { type HttpReply, rejectionReply } from '../post.js';
 
 /** A socket's request, once it has been let in. */
@@ -30,9 +31,12 @@ export function refuse(rejection: HttpRejection, headers?: Record<string, string
 }
 
 /** The 404 for a request that is outside the `path` option. */
-export function checkPath(request: Request, path: string | undefined): Response | undefined {
+export function checkPath(request: Request, settings: ServerSettings): Response | undefined {
+  if (settings.path === undefined) return undefined;
   // The base is for older versions of crossws, which give only the path.
-  if (path === undefined || new URL(request.url, 'http://host').pathname === path) return undefined;
+  const asked = escapePath(new URL(request.url, 'http://host').pathname);
+  if (asked === settings.path) return undefined;
+  warnOfFinalSlash(settings, asked);
   return refuse({ status: 404, reason: 'Not found' });
 }
 
