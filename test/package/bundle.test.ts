@@ -28,13 +28,26 @@ test.each([
 });
 
 test.each([
-  ['wirepeer', 37_500],
-  ['wirepeer/lite', 26_500],
+  ['wirepeer', 36_000],
+  ['wirepeer/lite', 25_000],
 ])('the connect of %s is at most %i bytes, minified and gzipped', async (entry, budget) => {
   const { outputFiles } = await bundle(`export { connect } from '${entry}'`);
   const size = gzipSync(outputFiles[0]!.contents, { level: 9 }).length;
   expect(size).toBeLessThanOrEqual(budget);
 });
+
+test.each(['index', 'lite', 'protocol'])(
+  'the classes and functions of browser/%s.js keep their names',
+  async (entry) => {
+    async function namesIn(folder: string) {
+      const exports: Record<string, { name?: string }> = await import(
+        `${root}/${folder}/${entry}.js`
+      );
+      return new Map(Object.entries(exports).map(([key, { name }]) => [key, name]));
+    }
+    expect(await namesIn('dist/browser')).toEqual(await namesIn('dist'));
+  },
+);
 
 test('a bundle holds richValues only if it imports it', async () => {
   const holdsIt = async (names: string) =>

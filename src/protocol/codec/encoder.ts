@@ -132,13 +132,17 @@ export interface Values {
   readonly name: 'richValues';
 }
 
-/** How the core reaches `richValues`, which a bundle holds only if the user imports it. */
+/**
+ * How the core reaches `richValues`, which a bundle holds only if the user imports it.
+ *
+ * @crossBuild A server may be given the `richValues` of dist/browser.
+ */
 export interface ValueFormat extends Values {
   createEncoder(version: Version, codec: Codec): Encoder;
   /** The JSON of a binary frame, and what follows it. */
   split(frame: Uint8Array): [text: string, attachment?: Attachment];
   /** Replaces a parsed message's natural forms with the values that they stand for. */
   revive(message: JsonObject, isCall: boolean, attachment?: Attachment): Violation;
-  /** Writes one value outside a message: its JSON, and the `rpc.types` that it needs as a result. */
-  encodeResult(value: unknown, encoder: Encoder): [text: string, types: unknown[]];
+  /** Writes one value outside a message: its JSON, and that of its `rpc.types` as a result, or `''`. */
+  encodeResult(value: unknown, encoder: Encoder): [text: string, types: string];
 }
