@@ -18,9 +18,9 @@ const MAX_WAIT = CHECK_TIMEOUT / 2;
 /**
  * How many checks may run before anything is known of the hook's pace. Until they return, a slow
  * hook that runs them all at once cannot be told from a pool. More would spare the first a second
- * round, and cost the second more work for clients that have left: at 50 a second, 10 s as it is.
+ * round, and cost the second more work for clients that have left: at 50 a second, 5 s as it is.
  */
-const BURST = 1000;
+const BURST = 750;
 
 /** This many checks may always run, and take no longer for each other's company. */
 const FEW = 8;

@@ -106,11 +106,11 @@ test('a hook that was quick for one crowd is not trusted with the next', async (
 });
 
 test.each([
-  [999, 8000, 0, 8],
+  [750, 8000, 0, 8],
   [2000, 500, 1000, 1.5],
   [2000, 500, 0, 1],
-  [2000, 4000, 0, 8],
-  [2000, 8000, 0, 30],
+  [2000, 4000, 0, 12],
+  [2000, 8000, 0, 45],
   [10_000, 500, 0, 1.5],
   [3000, 7000, 30_000, 37],
 ])(
@@ -145,7 +145,7 @@ test('a renewal runs while a crowd waits', async () => {
 
 test('a check that is given up while it waits is never started', async () => {
   const [verdict, controller, hook] = [gate(), new AbortController(), vi.fn()];
-  const running = crowd(1000, () => verdict);
+  const running = crowd(750, () => verdict);
   const waiting = pacer.run(hook, controller.signal);
   controller.abort();
   verdict.open();
