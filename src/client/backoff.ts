@@ -5,13 +5,13 @@ import { backoffDelay } from '../util/timers.js';
 
 export interface ReconnectOptions {
   /** The shortest wait, in ms. Default 250. */
-  minDelay?: number;
+  minDelay?: number | undefined;
   /** The longest wait, in ms. Default 10,000. */
-  maxDelay?: number;
+  maxDelay?: number | undefined;
   /** How many retries in a row before the peer closes. Default `Infinity`. */
-  maxAttempts?: number;
+  maxAttempts?: number | undefined;
   /** Replaces the default, which gives up on close 1008, and on 401 or 403 with fixed credentials. */
-  shouldRetry?: (cause: ConnectionClosedError) => boolean;
+  shouldRetry?: ((cause: ConnectionClosedError) => boolean) | undefined;
 }
 
 export interface Retry {
@@ -58,6 +58,11 @@ export class Backoff {
 
   opened(): void {
     this.#openedAt = performance.now();
+  }
+
+  /** For an attempt that we gave up ourselves, which does not count as a failure. */
+  again(): Retry {
+    return { attempt: this.#attempt || 1, delay: 0 };
   }
 
   /** The next try, or `undefined` to give up. Throws what `shouldRetry` throws. */

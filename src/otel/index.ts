@@ -13,7 +13,7 @@ import { endWithReply, type SpanOutcome } from './reply.js';
 
 interface TracingOptions {
   /** Writes `traceparent` into each message. Default `false`: a strict server may refuse it. */
-  propagate?: boolean;
+  propagate?: boolean | undefined;
 }
 
 /** A longer field is ignored. It is the most that W3C Baggage, the longest of them, allows. */

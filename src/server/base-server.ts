@@ -10,9 +10,22 @@ import type { ServerCore, ServerEvents } from './core.js';
 import { type CloseOptions, closeTimeouts } from './shutdown.js';
 import type { Topic } from './topics/topics.js';
 
+/**
+ * A server from either `serve` or `createServer`.
+ *
+ * @example const toast = (server: AnyServer<PageApi>) => server.broadcast('toast', ['Hello']);
+ */
+export type AnyServer<Remote = Untyped, Data = unknown, Local = Untyped> = BaseServer<
+  Remote,
+  Data,
+  Local,
+  unknown
+>;
+
 /** The members that a server has on every runtime. `Request` is that runtime's HTTP request. */
 export abstract class BaseServer<Remote, Data, Local, Request> {
-  readonly #core: ServerCore<Request>;
+  /** Were it typed by `Request`, no server would be an `AnyServer`. */
+  readonly #core: ServerCore<Untyped>;
   #closing?: Promise<void>;
 
   /** @internal */
@@ -93,7 +106,7 @@ export abstract class BaseServer<Remote, Data, Local, Request> {
    */
   accept(socket: Socket, data?: Data): Peer<Remote, Data, Local> {
     if (this.#closing) throw new Error('The server is closed');
-    const { settings, connections } = this.#core;
+    const { settings, connections } = this.#core as ServerCore<Request>;
     const auth = { data: data === undefined ? cloneData(settings.data) : data };
     return connections.accept(serverTransport(socket, settings), auth, false) as Peer<
       Remote,

@@ -24,11 +24,11 @@ export interface ServeOptions<
   Local = Untyped,
 > extends ServerOptions<IncomingMessage, Remote, Data, Local> {
   /** 0 picks a free one. Give this or `server`. */
-  port?: number;
+  port?: number | undefined;
   /** Default 127.0.0.1. Use `'0.0.0.0'` or `'::'` to be reachable from other machines. */
-  host?: string;
+  host?: string | undefined;
   /** An HTTP or HTTPS server to attach to. Its other paths and upgrades are left alone. */
-  server?: HttpServer;
+  server?: HttpServer | undefined;
 }
 
 export const LISTEN_OPTIONS = ['port', 'host', 'server'];
@@ -140,7 +140,9 @@ export function serve<Remote = Untyped, Data = unknown, Local = Untyped>(
 const LOOPBACK_ADDRESS = /^(::1$|(::ffff:)?127\.)/;
 
 export const nodeRuntime: ServerRuntime<IncomingMessage> = {
-  header: ({ headers }, name) => headers[name],
+  // HTTP/2 sends `:authority` in place of `Host`.
+  header: ({ headers }, name) =>
+    headers[name] ?? (name === 'host' ? (headers[':authority'] as string | undefined) : undefined),
   loopbackPort: ({ socket }) =>
     LOOPBACK_ADDRESS.test(socket.remoteAddress ?? '') ? socket.localPort : undefined,
   onClientGone({ socket }, listener) {

@@ -2,7 +2,7 @@ import type { Untyped } from '../../peer/contract.js';
 import type { Socket } from '../../transport/socket.js';
 import { assert, warnOfUnknownOptions } from '../../util/checks.js';
 import { tryOrUndefined } from '../../util/errors.js';
-import { bindMembers, isObject } from '../../util/objects.js';
+import { bindMembers, isObject, type JsonObject } from '../../util/objects.js';
 import { BaseServer } from '../base-server.js';
 import { serverTransport } from '../connections.js';
 import { ServerCore } from '../core.js';
@@ -59,14 +59,14 @@ export class WebServer<Remote = Untyped, Data = unknown, Local = Untyped> extend
    * @example Deno.serve((request) => server.fetch(request, () => Deno.upgradeWebSocket(request)));
    */
   async fetch(request: Request, upgrade?: Upgrade): Promise<Response> {
-    const { path, http } = this.#core.settings;
+    const { settings } = this.#core;
     const { method, headers } = request;
-    const notFound = checkPath(request, path);
+    const notFound = checkPath(request, settings);
     if (notFound) return notFound;
     if (headers.get('upgrade')?.toLowerCase() === 'websocket')
       return this.#upgrade(request, upgrade);
     const wanted = method === 'OPTIONS' ? headers.get('access-control-request-method') : method;
-    if (http && wanted === 'POST') return answerWebPost(this.#core, request);
+    if (settings.http && wanted === 'POST') return answerWebPost(this.#core, request);
     return refuse({ status: 426, reason: USE_WEBSOCKET }, { upgrade: 'websocket' });
   }
 
@@ -114,7 +114,10 @@ export async function createServer<Remote = Untyped, Data = unknown, Local = Unt
     | WithLogin<WebServerOptions<Remote, Data, Local>, Request> = {},
 ): Promise<WebServer<Remote, Data, Local>> {
   for (const name of ['port', 'host', 'server']) {
-    assert(!(name in options), `createServer() takes no ${name}: the runtime does the listening`);
+    assert(
+      (options as JsonObject)[name] === undefined,
+      `createServer() takes no ${name}: the runtime does the listening`,
+    );
   }
   warnOfUnknownOptions('createServer()', options, serverOptionNames());
   const settings = serverSettings(options as WebServerOptions<Remote, Data, Local>, heapLimit());
