@@ -82,9 +82,12 @@ export class Pacer {
     if (!check) return NOT_STARTED;
     try {
       const result = await hook();
-      // Only here, since a throw may be the hook's answer to its signal, and says nothing of its pace.
       this.#measure(check);
       return result;
+    } catch (error) {
+      // A refusal may be thrown. The hook's answer to its signal, though, says nothing of its pace.
+      if (!signal.aborted) this.#measure(check);
+      throw error;
     } finally {
       this.#returned++;
       this.#lastReturnAt = performance.now();

@@ -120,6 +120,12 @@ test.each([
   },
 );
 
+test('a hook that refuses by throwing is not slowed', async () => {
+  const hook = () => sleep(200).then(() => Promise.reject(new Error('Expired')));
+  const checks = Array.from({ length: 2000 }, () => attempt(hook).catch(() => 'refused'));
+  expect(new Set(await finish(Promise.all(checks)))).toEqual(new Set(['refused']));
+});
+
 test('parallel checks of uneven length are not slowed', async () => {
   const hook = () => sleep(100 + 900 * Math.random());
   expect(await finish(crowd(2000, hook, 2000))).toBeLessThanOrEqual(3);
