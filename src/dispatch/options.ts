@@ -69,6 +69,8 @@ export interface MemoryAccount {
   update(): void;
   /** Call it when much may be waiting to be sent. */
   onUnsent(): void;
+  /** Says how much of a stream that has ended is unread. It counts while any handler is running. */
+  setLeftover(stream: object, bytes: number): void;
   /** Whether another call may start. After a no, it calls its holder's `startWaiting`. */
   mayStart(): boolean;
   /** Whether it could hold this much more without waiting. */

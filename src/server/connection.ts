@@ -158,6 +158,8 @@ export class ServerConnection implements Connection, ReadGate, Inlet, AccountCon
     this.#gate?.stop();
     this.#stopExpiry?.();
     this.#stopTokenTimer?.();
+    // Its reader would otherwise go on asking for room, which nothing would release.
+    if (this.#isGated) (this.transport as NodeWsTransport).setGate(undefined);
     this.#host.settings.intake.release(this);
     // Its client may have come back on another connection.
     if (session?.connection !== this) return;
@@ -196,6 +198,10 @@ export class ServerConnection implements Connection, ReadGate, Inlet, AccountCon
     if (this.#account?.mayTake(messageBytes < Infinity ? messageBytes : heldBytes) ?? true)
       intake.reserve(this, messageBytes);
     return false;
+  }
+
+  get isPaused(): boolean {
+    return this.transport.counters.paused;
   }
 
   resumeReading(): void {

@@ -23,6 +23,8 @@ const MAX_IDLE_TICKS = 20;
 
 /** A socket, or the body of a POST. */
 export interface Inlet {
+  /** Whether we have stopped reading it, so that its silence is not its sender's doing. */
+  readonly isPaused?: boolean;
   /** It has been given room, and may ask again. */
   resumeReading(): void;
   /** It is being held back. Its sender's own pings are stuck behind the message. */
@@ -30,10 +32,18 @@ export interface Inlet {
   evict(): void;
 }
 
-interface Reservation {
+interface Claim {
+  /** The room that the message needs. */
   readonly bytes: number;
-  /** How much has come, or `undefined` once all has. */
-  received: number | undefined;
+  /** How many claims came before it. */
+  readonly place: number;
+}
+
+interface Reservation extends Claim {
+  /** How much had come when it was granted, and how much has now. */
+  readonly receivedBefore: number;
+  received: number;
+  isComplete: boolean;
   idleTicks: number;
 }
 
@@ -48,8 +58,9 @@ export class Intake {
   #openBytes = 0;
   readonly #reservations = new Map<Inlet, Reservation>();
   #reservedBytes = 0;
-  /** Each with the room that it needs. */
-  readonly #waiting = new Map<Inlet, number>();
+  /** Oldest first. */
+  readonly #waiting = new Map<Inlet, Claim>();
+  #claims = 0;
   #stopTicking?: Cancel | undefined;
 
   constructor(maxTotalBytes: number, { maxMessageBytes }: ResolvedLimits) {
@@ -66,9 +77,12 @@ export class Intake {
   hold(inlet: Inlet, heldBytes: number, messageBytes: number): boolean {
     if (heldBytes === 0) return (this.release(inlet), true);
     const reservation = this.#reservations.get(inlet);
-    if (reservation) {
+    // Its message has been parsed, and what is left is the start of the next, which has to queue.
+    if (reservation && heldBytes < reservation.received / 2) this.release(inlet);
+    else if (reservation) {
       if (heldBytes !== reservation.received) reservation.idleTicks = 0;
-      reservation.received = messageBytes > 0 ? heldBytes : undefined;
+      reservation.received = heldBytes;
+      reservation.isComplete = messageBytes === 0;
       return true;
     }
     this.#setOpenBytes(inlet, heldBytes);
@@ -79,7 +93,8 @@ export class Intake {
   /** Has `inlet.resumeReading` called once there is room for its message, which is never at once. */
   reserve(inlet: Inlet, messageBytes: number): void {
     if (this.#waiting.has(inlet)) return;
-    this.#waiting.set(inlet, messageBytes < Infinity ? messageBytes : this.#maxMessageBytes);
+    const bytes = messageBytes < Infinity ? messageBytes : this.#maxMessageBytes;
+    this.#waiting.set(inlet, { bytes, place: this.#claims++ });
     this.#stopTicking ??= startInterval(TICK, () => this.#tick());
     microtask(() => this.#grant());
   }
@@ -98,30 +113,52 @@ export class Intake {
     else this.#open.delete(inlet);
   }
 
-  /** Smallest first. One message may always be read, however large. */
   #grant(): void {
-    for (;;) {
-      let next: [Inlet, number] | undefined;
-      for (const entry of this.#waiting) if (!next || entry[1] < next[1]) next = entry;
-      if (!next) break;
-      const [inlet, bytes] = next;
-      if (this.#reservations.size > 0 && this.#reservedBytes + bytes > this.#maxReservedBytes)
-        return;
+    for (let next; (next = this.#nextToGrant());) {
+      const [inlet, claim] = next;
+      const received = this.#open.get(inlet) ?? 0;
       this.#waiting.delete(inlet);
-      this.#reservations.set(inlet, { bytes, received: this.#open.get(inlet), idleTicks: 0 });
-      this.#reservedBytes += bytes;
+      this.#reservations.set(inlet, {
+        ...claim,
+        receivedBefore: received,
+        received,
+        isComplete: false,
+        idleTicks: 0,
+      });
+      this.#reservedBytes += claim.bytes;
       this.#setOpenBytes(inlet, 0);
       inlet.resumeReading();
     }
+    if (this.#waiting.size > 0) return;
     this.#stopTicking?.();
     this.#stopTicking = undefined;
+  }
+
+  /**
+   * The smallest, if it fits. The oldest, however large, once all that came before it are through:
+   * the smaller ones that overtake it might otherwise never leave it room.
+   */
+  #nextToGrant(): [Inlet, Claim] | undefined {
+    const [oldest] = this.#waiting;
+    if (!oldest) return undefined;
+    let smallest = oldest;
+    for (const entry of this.#waiting) if (entry[1].bytes < smallest[1].bytes) smallest = entry;
+    if (this.#reservedBytes + smallest[1].bytes <= this.#maxReservedBytes) return smallest;
+    const isDue = [...this.#reservations.values()].every(({ place }) => place > oldest[1].place);
+    return isDue ? oldest : undefined;
   }
 
   #tick(): void {
     for (const inlet of this.#waiting.keys()) inlet.keepAlive?.();
     for (const [inlet, reservation] of this.#reservations) {
-      if (reservation.received !== undefined && ++reservation.idleTicks >= MAX_IDLE_TICKS)
-        inlet.evict();
+      if (reservation.isComplete) continue;
+      if (!inlet.isPaused) {
+        if (++reservation.idleTicks >= MAX_IDLE_TICKS) inlet.evict();
+      } else if (reservation.received === reservation.receivedBefore) {
+        // It may wait for its own handlers for long, and asks again when it reads on.
+        this.release(inlet);
+        this.#setOpenBytes(inlet, reservation.received);
+      }
     }
   }
 }

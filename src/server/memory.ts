@@ -31,6 +31,8 @@ const TICK = 50;
 const TICKS_PER_KEEPALIVE = 5;
 /** While others wait, a heavy client that has read nothing for this many ticks is closed. */
 const MAX_STALLED_TICKS = 200;
+/** After this many keepalives with nothing freed, a sender's cancels may be behind its held calls. */
+const KEEPALIVES_PER_STALL = 4;
 
 /** The connection that an account's memory is held for. */
 export interface AccountConnection {
@@ -73,9 +75,9 @@ export class MemoryBudget {
     return new Account(this, holder);
   }
 
-  /** Whether the connections hold more than all of `maxTotalBytes`, `times` over. */
+  /** Whether the connections hold more than all of `maxTotalBytes`, `times` over, beside the overdraft. */
   isExceeded(times = 1): boolean {
-    return this.#total > this.#maxTotalBytes * times;
+    return this.#total - (this.#overdraft?.bytes ?? 0) > this.#maxTotalBytes * times;
   }
 
   /** How much a light connection holds at most. */
@@ -121,7 +123,9 @@ export class MemoryBudget {
     this.#total += after - before;
     if (before === 0) this.#holders++;
     if (after === 0) this.#holders--;
-    if (after < before && this.#waiting.size > 0) this.#scheduleWake();
+    if (after > before) return;
+    this.#settleOverdraft();
+    if (this.#waiting.size > 0) this.#scheduleWake();
   }
 
   watchUnsent(account: Account): void {
@@ -145,11 +149,16 @@ export class MemoryBudget {
     }, 0);
   }
 
-  /** Lets the waiting accounts go on, lightest first, as far as there is room. */
-  #wake(): void {
+  /** Only this ends an overdraft. If it ended while unpaid, each newcomer could take another. */
+  #settleOverdraft(): void {
     const holder = this.#overdraft;
     if (holder && (this.#total <= this.#limit || holder.bytes <= this.lightBytes))
       this.#overdraft = undefined;
+  }
+
+  /** Lets the waiting accounts go on, lightest first, as far as there is room. */
+  #wake(): void {
+    this.#settleOverdraft();
     let promised = 0;
     for (const [account, bytes] of [...this.#waiting].sort(([a], [b]) => a.bytes - b.bytes)) {
       if (this.fits(account, promised + bytes) || (bytes === 0 && this.fits(account, 0)))
@@ -182,7 +191,7 @@ export class MemoryBudget {
       this.#wake();
     }
     if (this.#waiting.size + this.#unsent.size > 0) return;
-    this.#overdraft = undefined;
+    this.#settleOverdraft();
     this.#stopTicking?.();
     this.#stopTicking = undefined;
   }
@@ -195,10 +204,14 @@ export class Account implements MemoryAccount {
   #connection?: AccountConnection;
   #bytes = 0;
   #unsentBytes = 0;
+  #leftovers?: { total: number; readonly byStream: WeakMap<object, number> } | undefined;
   /** What the socket said at the last poll, and for how many polls that has shown no progress. */
-  #sending?: { buffered: number; writing: number; stalledTicks: number } | undefined;
+  #sending?:
+    { unsent: number; buffered: number; writing: number; stalledTicks: number } | undefined;
   /** Set from when a call has been told to wait, until `resume`. */
   #isBlocked = false;
+  /** How many keepalives its held sender has been sent since it last freed anything. */
+  #keepAlives = 0;
 
   constructor(budget: MemoryBudget, holder: AccountHolder) {
     this.#budget = budget;
@@ -225,8 +238,20 @@ export class Account implements MemoryAccount {
 
   update(): void {
     const before = this.#bytes;
-    const after = (this.#bytes = this.#holder.totalBytes + this.#unsentBytes);
+    // Their reader may have gone without a word, and then only this would free them.
+    if (this.#leftovers && this.#holder.runningBytes === 0) this.#leftovers = undefined;
+    const after = (this.#bytes =
+      this.#holder.totalBytes + this.#unsentBytes + (this.#leftovers?.total ?? 0));
+    if (after < before) this.#keepAlives = 0;
     if (after !== before) this.#budget.onChange(before, after);
+  }
+
+  setLeftover(stream: object, bytes: number): void {
+    if (bytes === 0 && !this.#leftovers) return;
+    const leftovers = (this.#leftovers ??= { total: 0, byStream: new WeakMap() });
+    leftovers.total += bytes - (leftovers.byStream.get(stream) ?? 0);
+    leftovers.byStream.set(stream, bytes);
+    this.update();
   }
 
   onUnsent(): void {
@@ -260,11 +285,13 @@ export class Account implements MemoryAccount {
 
   /**
    * Whether there is room for a message. A small one, for which `bytes` is 0, may be a reply or an ack
-   * that frees memory, so those come until one of them is a call that has to wait.
+   * that frees memory, so those come until one of them is a call that has to wait, or until much has
+   * come that nothing has taken yet, as a stream's items do.
    */
   mayTake(bytes: number): boolean {
-    if (bytes === 0 && !this.#isBlocked) return true;
     const budget = this.#budget;
+    const idleBytes = this.#holder.totalBytes - this.#holder.runningBytes;
+    if (bytes === 0 && !this.#isBlocked && idleBytes <= budget.lightBytes) return true;
     if (!this.#isBlocked && budget.fits(this, bytes)) return true;
     if (this.hasOverdraft && (this.#expectsInput || (this.#hasLittleUnderWay && !this.#isBlocked)))
       return true;
@@ -283,7 +310,9 @@ export class Account implements MemoryAccount {
   }
 
   keepAlive(): void {
-    if (this.#isReaderHeld) this.#connection!.session?.keepAlive();
+    if (!this.#isReaderHeld) return;
+    this.#keepAlives++;
+    this.#connection!.session?.keepAlive();
   }
 
   evict(): void {
@@ -296,10 +325,20 @@ export class Account implements MemoryAccount {
     if (this.#unsentBytes === 0) return (this.#sending = undefined);
     const { buffered, writing, paused } = this.#connection!.transport.counters;
     const last = this.#sending;
+    const unsent = this.#unsentBytes;
     // With resume, what has left counts until its ack is read, which we may be holding back ourselves.
     const isMoving =
-      !last || buffered < last.buffered || writing !== last.writing || (buffered === 0 && paused);
-    this.#sending = { buffered, writing, stalledTicks: isMoving ? 0 : last.stalledTicks + 1 };
+      !last ||
+      unsent < last.unsent ||
+      buffered < last.buffered ||
+      writing !== last.writing ||
+      (buffered === 0 && paused);
+    this.#sending = {
+      unsent,
+      buffered,
+      writing,
+      stalledTicks: isMoving ? 0 : last.stalledTicks + 1,
+    };
     return this.#sending.stalledTicks;
   }
 
@@ -319,6 +358,10 @@ export class Account implements MemoryAccount {
   }
 
   get #expectsInput(): boolean {
-    return !!this.#connection?.session?.backPressure.expectsInput;
+    const session = this.#connection?.session;
+    if (!session) return false;
+    const mayBeCancelled =
+      this.#keepAlives >= KEEPALIVES_PER_STALL && session.inbox.scheduler.hasRequests;
+    return mayBeCancelled || session.backPressure.expectsInput;
   }
 }

@@ -12,6 +12,7 @@ import {
   type CloseInfo,
 } from '../transport/close-codes.js';
 import { abortReason, type Cancel, onAbort } from '../util/async.js';
+import { IS_BROWSER_BUILD } from '../util/build.js';
 import { assert } from '../util/checks.js';
 import { stateFor } from '../util/collections.js';
 import { quote } from '../util/errors.js';
@@ -202,6 +203,7 @@ export class StreamConsumer implements AsyncQueueHooks, CallListener {
 
   onTake(): void {
     this.cursors.onRead();
+    if (!IS_BROWSER_BUILD && this.items.ended) setLeftover(this.#session, this.items);
     if (this.items.ended) return;
     this.#reportUnread(this.items.bytes);
     this.#unsentCredit += Math.max(0, this.#window.onRead());
@@ -242,7 +244,8 @@ export class StreamConsumer implements AsyncQueueHooks, CallListener {
   }
 
   #end(ending: { error?: unknown }): void {
-    // What is left belongs to the user now, who may never read it.
+    // What is left belongs to the user now, who may never read it, so it must not pause the socket.
+    if (!IS_BROWSER_BUILD) setLeftover(this.#session, this.items);
     this.#reportUnread(0);
     this.#window.end();
     this.#leaveRequest();
@@ -300,6 +303,11 @@ export class StreamConsumer implements AsyncQueueHooks, CallListener {
     this.#call = this.#stopWaiting = undefined;
     this.#hasItems = false;
   }
+}
+
+/** A server goes on counting the items of a stream that has ended. A whole upload may be there. */
+function setLeftover(session: Session | undefined, items: AsyncQueue): void {
+  session?.inbox.scheduler.account?.setLeftover(items, items.bytes);
 }
 
 /** Streams that were refused together come back at random within this many ms. */

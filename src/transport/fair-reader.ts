@@ -70,6 +70,7 @@ export class FairReader {
   #isSocketPaused = false;
   /** Buffered frames arrive in the async context of `resume()`, which must not be a handler's. */
   #inReadContext?: ContextRunner;
+  #giveUp?: () => void;
 
   constructor(socket: Pausable, onMessage: (message: Frame) => void, turns: Turns | undefined) {
     this.#socket = socket;
@@ -97,6 +98,12 @@ export class FairReader {
   resume(): void {
     this.#askGate();
     if (this.#held) this.#inReadContext!(() => this.#awaitTurn());
+  }
+
+  /** The connection is lost, so `giveUp` runs in place of any wait for the gate. */
+  onLost(giveUp: () => void): void {
+    this.#giveUp = giveUp;
+    this.resume();
   }
 
   /** Call it after a chunk has been read, with the part of a message that has come and its full size. */
@@ -191,7 +198,7 @@ export class FairReader {
     this.#busy = 0;
     let now = Date.now();
     for (let event; !this.#isTurnAwaited && (event = this.#held?.peek()) !== undefined;) {
-      if (!this.#mayRun(event)) return;
+      if (!this.#mayRun(event)) return this.#giveUp?.();
       this.#held!.shift();
       if (isLarge(event)) this.#decodeHeld(event);
       now = isLarge(event) ? Date.now() : this.#run(event, now);

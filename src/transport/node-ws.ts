@@ -6,7 +6,7 @@ import { type Cancel, ignore } from '../util/async.js';
 import { byteLength, type Frame } from '../util/bytes.js';
 import { PackedQueue } from '../util/packed-queue.js';
 import { startTimer } from '../util/timers.js';
-import { CLOSE_MESSAGE_TOO_BIG, type CloseInfo } from './close-codes.js';
+import { CLOSE_ABNORMAL, CLOSE_MESSAGE_TOO_BIG, type CloseInfo } from './close-codes.js';
 import { FairReader, LARGE_FRAME, type ReadGate } from './fair-reader.js';
 import { OPEN, type Socket } from './socket.js';
 import { WriteCoalescer } from './tick.js';
@@ -104,12 +104,16 @@ export class NodeWsTransport extends WebSocketTransport implements ControlFrames
     message: (data: Uint8Array, isBinary: boolean): void => {
       this.#probe?.onMessage();
       // `ws` has already checked that a text frame is UTF-8, and gives it as a Buffer.
-      if (data.length <= LARGE_FRAME || !this.#reader)
-        this.handleFrame(isBinary ? data : data.toString());
-      else this.#receiveLarge(data, isBinary);
+      if (data.length > LARGE_FRAME && this.#reader) return this.#receiveLarge(data, isBinary);
+      // A compressed message comes after its last chunk, so no chunk may follow to correct the count.
+      this.#reader?.onIncomplete(0, 0);
+      this.handleFrame(isBinary ? data : data.toString());
     },
-    close: (code: number, reason?: Uint8Array): void =>
-      this.#inTurn(() => this.handleClose(code, reason?.toString())),
+    close: (code: number, reason?: Uint8Array): void => {
+      this.#inTurn(() => this.handleClose(code, reason?.toString()));
+      // The memory that held messages wait for may be that of handlers which wait for this close.
+      if (code === CLOSE_ABNORMAL) this.#reader?.onLost(() => this.terminate({ code, reason: '' }));
+    },
     error: (error: unknown): void => this.#inTurn(() => this.handleError(error)),
     // `ws` answers pings itself. They are counted so that a flood of them must yield too.
     ping: (): void => this.#inTurn(ignore),

@@ -1,7 +1,8 @@
 import { once } from 'node:events';
-import { describe, expect, test, vi } from 'vitest';
+import { describe, expect, onTestFinished, test, vi } from 'vitest';
 import { serve } from 'wirepeer/server';
 import { bare, client, events, gate, request, server } from '../support/peers.js';
+import { relay } from '../support/relay.js';
 
 const MIB = 2 ** 20;
 const text = (bytes: number) => 'x'.repeat(bytes);
@@ -23,6 +24,18 @@ async function small(options = {}) {
         seen.running--;
         return n;
       },
+      make: async ([bytes]: [number]) => text(bytes),
+      async untilAborted([n]: [number], { signal }: any) {
+        seen.order.push(n);
+        seen.running++;
+        if (!signal.aborted) await once(signal, 'abort');
+        seen.running--;
+      },
+      async upload([n]: [number], { peer }: any) {
+        let count = 0;
+        for await (const _ of peer.stream('chunks', [n])) if (++count === 1) await release;
+        return count;
+      },
       callBack: ([n]: [number], { peer }: any) => peer.request('confirm', [n]),
     },
     ...options,
@@ -37,6 +50,19 @@ async function untilStill(url: string, seen: { order: unknown[] }) {
     expect(await light.request('echo', [same])).toEqual([same]);
     same = last > 0 && seen.order.length === last ? same + 1 : 0;
   }
+}
+
+/** Lets a test run the server's ticks by hand. The function that it returns makes `ms` pass for them. */
+function manualTicks(url: string) {
+  vi.useFakeTimers({ toFake: ['setInterval', 'clearInterval'] });
+  onTestFinished(() => void vi.useRealTimers());
+  const light = client(url);
+  return async (ms: number) => {
+    for (; ms > 0; ms -= 50) {
+      await light.request('echo', []);
+      vi.advanceTimersByTime(50);
+    }
+  };
 }
 
 describe('maxTotalBytes', () => {
@@ -71,6 +97,144 @@ describe('maxTotalBytes', () => {
     expect(seen.most).toBeLessThanOrEqual(16);
     release.open();
     expect(await Promise.all(calls)).toHaveLength(16);
+  });
+
+  test('clients that come one by one do not each go past it', async () => {
+    const { url, release, seen } = await small();
+    const pass = manualTicks(url);
+    const calls = [];
+    for (let n = 0; n < 8; n++) {
+      calls.push(client(url).request('hold', [n, text(1.5 * MIB)]));
+      await pass(1500);
+    }
+    expect(seen.most).toBeLessThanOrEqual(3);
+    release.open();
+    await pass(3000);
+    expect(await Promise.all(calls)).toHaveLength(8);
+  });
+
+  test.each([200_000, 700_000])(
+    'calls of %i bytes that are held back for long do not count as stalled',
+    async (bytes) => {
+      const { url, release } = await small();
+      const pass = manualTicks(url);
+      const peers = many(16, () => client(url));
+      const calls = many(96, (n) => peers[n % 16]!.request('hold', [n, text(bytes)]));
+      const settled = Promise.allSettled(calls);
+      await pass(8000);
+      release.open();
+      await pass(8000);
+      expect((await settled).filter(({ status }) => status === 'rejected')).toEqual([]);
+    },
+  );
+
+  test('a sender that is paused by its own limits does not count as stalled', async () => {
+    const { url, release } = await small({
+      limits: { maxInFlightBytes: MIB / 4, maxBufferedBytes: MIB / 2 },
+    });
+    const pass = manualTicks(url);
+    const senders = await Promise.all(many(12, () => bare(url)));
+    for (const { send } of senders)
+      for (let n = 0; n < 4; n++) send(request(n, 'hold', [n, text(300_000)]));
+    await pass(8000);
+    release.open();
+    await pass(8000);
+    expect(senders.map(({ frames }) => frames.all.length)).toEqual(many(12, () => 4));
+  });
+
+  test('the handlers of a client that leaves while it is held back are aborted', async () => {
+    const { url, seen } = await small();
+    const senders = await Promise.all(many(4, () => bare(url)));
+    for (const { send } of senders)
+      for (let n = 0; n < 30; n++) send(request(n, 'untilAborted', [n, text(100_000)]));
+    await untilStill(url, seen);
+    for (const { socket } of senders) socket.terminate();
+    await vi.waitFor(() => expect(seen.running).toBe(0), 3000);
+  });
+
+  test('cancels that lie behind held calls are reached', async () => {
+    const { url, seen } = await small();
+    const peer = client(url);
+    const controller = new AbortController();
+    const { signal } = controller;
+    const calls = many(30, (n) => peer.request('untilAborted', [n, text(100_000)], { signal }));
+    await untilStill(url, seen);
+    controller.abort();
+    await Promise.allSettled(calls);
+    expect(await peer.request('echo', [1], { timeout: 4000 })).toEqual([1]);
+  });
+
+  test('small items that a handler has not read count, and none is lost', async () => {
+    const { started, url, release } = await small();
+    const seen = { order: [] as unknown[] };
+    started.on('connection', (peer) =>
+      peer.on('frame', ({ direction, text }) => {
+        if (direction === 'in' && text.length > 30_000) seen.order.push(0);
+      }),
+    );
+    const methods = {
+      async *chunks() {
+        for (let n = 0; n < 60; n++) yield text(32_768);
+      },
+    };
+    const calls = many(10, (n) => client(url, { methods }).request('upload', [n]));
+    await untilStill(url, seen);
+    expect(seen.order.length * 32_768).toBeLessThan(7 * MIB);
+    release.open();
+    expect(await Promise.all(calls)).toEqual(many(10, () => 60));
+  });
+
+  test('the one that is past it does not get others closed', async () => {
+    const { url, release, seen } = await small();
+    const held = client(url).request('hold', [0, text(9 * MIB)]);
+    await untilStill(url, seen);
+    const peer = client(url);
+    expect(await Promise.all(many(4, () => peer.request('make', [1.9 * MIB])))).toHaveLength(4);
+    release.open();
+    await held;
+  });
+
+  test('a slow reader whose data is all in the network is not closed while it acknowledges', async () => {
+    const { started, url, release, seen } = await small({ resume: true, pack: false });
+    const pass = manualTicks(url);
+    await pass(50);
+    const link = await relay(Number(new URL(url).port));
+    const accepted = events(started, 'connection');
+    const reader = client(link.url, { resume: true, methods: { chunk() {} } });
+    await reader.request('echo', []);
+    const peer = await accepted.next();
+    const closes = events(peer, 'close').all;
+    const heavy = client(url);
+    for (let n = 0; n < 16; n++) heavy.notify('hold', [n, text(MIB / 4)]);
+    await untilStill(url, seen);
+
+    const { server: socket } = link.wire;
+    socket.pause();
+    for (let n = 0; n < 100; n++) peer.notify('chunk', [text(10_000)]);
+    for (let n = 0; n < 240; n++) {
+      socket.read(2500);
+      await pass(50);
+    }
+    socket.resume();
+    release.open();
+    expect(closes).toEqual([]);
+    await pass(1000);
+  });
+
+  test('compressed messages that have all been read keep no room', async () => {
+    const { url } = await small({ compression: true });
+    const pass = manualTicks(url);
+    const senders = await Promise.all(many(24, () => bare(url)));
+    for (const { socket, frames } of senders) {
+      // The second lies in `ws` while the first is inflated.
+      socket.send(JSON.stringify(request(1, 'make', [0, text(2000)])));
+      socket.send(JSON.stringify(request(2, 'make', [0, text(45_000)])), { compress: false });
+      await frames.take(2);
+    }
+    const replies = many(2, () => client(url).request('make', [0, text(2 * MIB)]));
+    await pass(8000);
+    await Promise.all(replies);
+    expect(senders.filter(({ socket }) => socket.readyState !== socket.OPEN).length).toBe(0);
   });
 
   test('a message that is larger than all of it is still answered', async () => {
