@@ -8,6 +8,9 @@ import { parsingCost, type Turns } from '../util/turns.js';
 const FRAME_COST = 0.001;
 /** How long a turn is, in ms, while other connections are waiting for theirs. */
 const CROWDED_TURN_TIME = 2;
+/** Reading the clock is a twentieth of what a small message costs, so a burst of cheap ones shares it. */
+const TIMED_EVERY = 4;
+const CHEAP = 0.1;
 /** A frame over this size is not decoded until its turn has come. Ordinary packs are smaller. */
 export const LARGE_FRAME = 0xc000;
 
@@ -53,6 +56,8 @@ export class FairReader {
   /** Time spent on this socket since it last yielded or was quiet, in ms. */
   #busy = 0;
   #lastRunAt = 0;
+  /** How many messages have been passed on since the clock was read. */
+  #untimed = 0;
   /** A moving average of the time that its messages take, in ms. It has to earn a low one. */
   #usualCost = TURN_TIME * 4;
   /** Exists while we wait for a turn or for the gate. It holds the rest of what was being read. */
@@ -116,9 +121,10 @@ export class FairReader {
   receiveAll(events: ReadEvent[]): void {
     this.#waitIfCrowded();
     let now = Date.now();
+    let left = events.length;
     for (const event of events) {
       if (this.#held || !this.#mayRun(event)) this.#hold(event);
-      else now = this.#run(event, now);
+      else now = this.#run(event, now, --left > 0);
     }
   }
 
@@ -158,15 +164,18 @@ export class FairReader {
    * of `performance.now`, and its rounding evens out over many frames. If the clock jumps, that
    * only ends one turn early or late.
    */
-  #run(event: ReadEvent, startedAt: number): number {
+  #run(event: ReadEvent, startedAt: number, hasMore = false): number {
     // A client that only sends now and then must never find itself in the queue for a turn.
     if (startedAt - this.#lastRunAt > TURN_TIME) this.#busy = 0;
     if (typeof event === 'function') event();
     else this.#onMessage(event);
+    const count = ++this.#untimed;
+    if (hasMore && count < TIMED_EVERY && this.#usualCost < CHEAP) return startedAt;
+    this.#untimed = 0;
     const now = (this.#lastRunAt = Date.now());
-    const cost = Math.max(0, now - startedAt) + FRAME_COST;
+    const cost = Math.max(0, now - startedAt) + FRAME_COST * count;
     this.#busy += cost;
-    this.#usualCost += (cost - this.#usualCost) / 4;
+    this.#usualCost += (cost / count - this.#usualCost) / 4;
     if (this.#busy < CROWDED_TURN_TIME) return now;
     if (this.#busy >= TURN_TIME || this.#turns?.isCrowded) {
       this.#held ??= new Queue();
@@ -194,7 +203,7 @@ export class FairReader {
       if (!this.#mayRun(event)) return;
       this.#held!.shift();
       if (isLarge(event)) this.#decodeHeld(event);
-      now = isLarge(event) ? Date.now() : this.#run(event, now);
+      now = isLarge(event) ? Date.now() : this.#run(event, now, this.#held!.size > 0);
     }
     if (!this.#isTurnAwaited) {
       this.#held = undefined;

@@ -25,6 +25,7 @@ import {
   joinFragments,
   maxPayloadOf,
   tcpOf,
+  type TcpSocket,
 } from './ws-internals.js';
 
 /** What a `ws` WebSocket offers beyond the standard. */
@@ -87,6 +88,8 @@ export class NodeWsTransport extends WebSocketTransport implements ControlFrames
   readonly #ws: WsSocket;
   /** Only a server sends ping frames: some other servers hang up on them. */
   readonly #probe: DeliveryProbe | undefined;
+  #tcp?: TcpSocket;
+  #compresses = false;
   #coalescer?: WriteCoalescer;
   #reader?: FairReader;
   #pongs = 0;
@@ -144,7 +147,7 @@ export class NodeWsTransport extends WebSocketTransport implements ControlFrames
     const counters = super.counters;
     // Bun does not count a WebSocket's bytes, so pongs must count as messages.
     counters.messages += this.#pongs;
-    counters.bytes = tcpOf(this.#ws)?.bytesRead ?? 0;
+    counters.bytes = this.#tcp?.bytesRead ?? 0;
     counters.paused = this.#reader?.paused ?? false;
     counters.writing = bytesBeingWritten(this.#ws);
     return counters;
@@ -218,7 +221,7 @@ export class NodeWsTransport extends WebSocketTransport implements ControlFrames
 
   protected override removeListeners(): void {
     for (const [type, listener] of Object.entries(this.#listeners)) this.#ws.off(type, listener);
-    tcpOf(this.#ws)?.off('data', this.#onChunk);
+    this.#tcp?.off('data', this.#onChunk);
     this.#probe?.end();
     this.#dropBacklog();
   }
@@ -238,6 +241,8 @@ export class NodeWsTransport extends WebSocketTransport implements ControlFrames
     const tcp = tcpOf(this.#ws);
     const { tick, turns } = this.settings;
     if (tcp && !this.#reader) {
+      this.#tcp = tcp;
+      this.#compresses = !!this.#ws.extensions;
       this.#coalescer = new WriteCoalescer(tcp, tick);
       this.#reader = new FairReader(this.#ws, (message) => this.deliver(message), turns);
       tcp.on('data', this.#onChunk);
@@ -287,10 +292,9 @@ export class NodeWsTransport extends WebSocketTransport implements ControlFrames
   protected override sendFrame(frame: Frame): unknown {
     const ws = this.#ws;
     // While `ws` compresses a frame, it keeps later ones in an array that it drains in quadratic time.
-    const isCompressed =
-      frame.length * 3 >= COMPRESS_ABOVE && !!ws.extensions && byteLength(frame) >= COMPRESS_ABOVE;
-    const isFull = ws.bufferedAmount! + frame.length > MAX_STREAM_BYTES;
-    if (!this.#reader || !(isCompressed || isFull)) return ws.send(frame);
+    const isCompressed = this.#compresses && byteLength(frame) >= COMPRESS_ABOVE;
+    const isFull = !!this.#tcp && this.#tcp.writableLength + frame.length > MAX_STREAM_BYTES;
+    if (!isCompressed && !isFull) return ws.send(frame);
     this.#backlog ??= new PackedQueue();
     this.#isWriteAwaited = true;
     const binary = typeof frame !== 'string';

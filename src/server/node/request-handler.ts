@@ -1,7 +1,6 @@
 import type { IncomingMessage, ServerResponse } from 'node:http';
 import type { Duplex } from 'node:stream';
 import { WebSocketServer } from 'ws';
-import * as wsExports from 'ws';
 import { stripResumeFlag } from '../../resume/handshake.js';
 import { assertCanMask } from '../../transport/bufferutil.js';
 import { NodeWsTransport, probeFor, wsOptions } from '../../transport/node-ws.js';
@@ -10,6 +9,8 @@ import { nextTurn } from '../../util/timers.js';
 import type { ServerCore } from '../core.js';
 import { refuseUpgrade, type Route } from './attach.js';
 import { handlePost } from './http-post.js';
+
+import * as wsExports from 'ws';
 
 /** How many POSTs may wait on one HTTP connection. Past that it is dropped. */
 const MAX_PIPELINED = 1000;
