@@ -1,6 +1,7 @@
 import { overLimit, type ResolvedLimits } from '../protocol/limits.js';
 import { type CloseInfo, overloaded } from '../transport/close-codes.js';
 import type { Cancel } from '../util/async.js';
+import { IS_BROWSER_BUILD } from '../util/build.js';
 import { MIB } from '../util/bytes.js';
 import { startInterval } from '../util/timers.js';
 import type { ProtocolSettings } from './options.js';
@@ -73,10 +74,10 @@ export class BackPressure {
   addUnreadBytes(bytes: number, onStuck: () => void): boolean {
     const { maxBufferedBytes, maxMessageBytes } = this.#limits;
     this.#scheduler.addUnreadBytes(bytes);
-    this.#onStuck = onStuck;
-    if (!this.#pausesForUnread) {
+    if (IS_BROWSER_BUILD || !this.#pausesForUnread) {
       return this.#scheduler.unreadBytes <= maxBufferedBytes + UNREAD_MESSAGES * maxMessageBytes;
     }
+    this.#onStuck = onStuck;
     if (bytes < 0) this.#itemsRead++;
     this.update();
     return true;
@@ -105,7 +106,8 @@ export class BackPressure {
     if (this.#hasEnded) return;
     const scheduler = this.#scheduler;
     const waitingBytes =
-      scheduler.waitingBytes + (this.#pausesForUnread ? scheduler.unreadBytes : 0);
+      scheduler.waitingBytes +
+      (!IS_BROWSER_BUILD && this.#pausesForUnread ? scheduler.unreadBytes : 0);
     const progress = scheduler.dequeued + this.#itemsRead;
     const { maxBufferedBytes } = this.#limits;
     if (progress !== this.#lastProgress) this.#stalledTicks = 0;
@@ -152,7 +154,7 @@ export class BackPressure {
 
   #tick(): void {
     this.#stalledTicks++;
-    const isFull = this.#lastWaitingBytes > this.#limits.maxBufferedBytes;
+    const isFull = !IS_BROWSER_BUILD && this.#lastWaitingBytes > this.#limits.maxBufferedBytes;
     if (isFull && this.#stalledTicks * this.#tickPeriod >= STUCK_TIME) this.#onStuck?.();
     this.update();
     // The sender's own pings are stuck behind its calls, so its heartbeat needs to hear from us.

@@ -19,6 +19,7 @@ import {
   type TransportListener,
   type TransportSettings,
 } from '../transport/transport.js';
+import { IS_BROWSER_BUILD } from '../util/build.js';
 import { decodeText, type Frame } from '../util/bytes.js';
 import type { JsonObject } from '../util/objects.js';
 import { ConnectionClosedError } from './errors.js';
@@ -298,7 +299,7 @@ export class Session implements InboxHost, PendingRequests, OutboxSession, BackP
     const { buffered } = this;
     if (buffered <= limits.maxBufferedBytes) {
       if (!isFromQueue) this.#isCatchingUp = false;
-      if (buffered < NOTABLE_BYTES) return true;
+      if (IS_BROWSER_BUILD || buffered < NOTABLE_BYTES) return true;
       // The server may close the connection over it.
       this.inbox.scheduler.account?.onUnsent();
       return this.writable;
@@ -324,7 +325,8 @@ export class Session implements InboxHost, PendingRequests, OutboxSession, BackP
     this.#replay?.record(frame, calls);
     this.#connection!.transport.send(frame);
     if (this.#closeInfo && this.owner.outbox.isClosed) return false;
-    if (frame.length >= NOTABLE_BYTES) this.inbox.scheduler.account?.onUnsent();
+    if (!IS_BROWSER_BUILD && frame.length >= NOTABLE_BYTES)
+      this.inbox.scheduler.account?.onUnsent();
     this.#backPressure?.onExpectInput();
     this.#emitFrame('out', frame);
     return true;

@@ -12,6 +12,7 @@ import {
   type CloseInfo,
 } from '../transport/close-codes.js';
 import { abortReason, type Cancel, onAbort } from '../util/async.js';
+import { IS_BROWSER_BUILD } from '../util/build.js';
 import { assert } from '../util/checks.js';
 import { stateFor } from '../util/collections.js';
 import { quote } from '../util/errors.js';
@@ -45,6 +46,7 @@ class ConsumerGroup implements WindowGrowth {
    * be read afterwards. Nothing would ever end that, so the stream that holds the most fails.
    */
   readonly onStuck = (): void => {
+    if (IS_BROWSER_BUILD) return;
     const consumers = [...this.open].sort((a, b) => b.items.bytes - a.items.bytes);
     const isStarving = consumers.some(({ items }) => items.hasWaitingReader);
     if (isStarving && consumers[0]!.items.bytes > 0) consumers[0]!.failUnread();

@@ -1,6 +1,7 @@
 import type { Scope } from '../peer/outbox.js';
 import type { Session } from '../peer/session.js';
 import { type Cancel, ignore } from '../util/async.js';
+import { IS_BROWSER_BUILD } from '../util/build.js';
 import { type Frame, MIB } from '../util/bytes.js';
 import { nextTurn, TURN_TIME } from '../util/timers.js';
 import type { Turns } from '../util/turns.js';
@@ -156,7 +157,7 @@ export class EventLoopYielder {
     if (this.#turnEnd) {
       const isOver = --this.#itemsLeft <= 0 || performance.now() >= this.#sliceEnd;
       const turns = this.#turns;
-      if (!isOver || !turns) return isOver ? this.#turnEnd : undefined;
+      if (IS_BROWSER_BUILD || !isOver || !turns) return isOver ? this.#turnEnd : undefined;
       return (this.#ownTurn ??= new Promise((resolve) =>
         turns.wait(() => resolve((this.#ownTurn = undefined)), Infinity),
       ));
