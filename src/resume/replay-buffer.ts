@@ -67,7 +67,7 @@ export class ReplayBuffer<Frames extends FrameQueue = FrameQueue> {
 
   /** Takes any inbound frame. Returns `true` if it is for the peer, and `false` if it was an ack. */
   receive(frame: Frame): boolean {
-    const control = parseIfContains(frame, `"${ACK}"`);
+    const control = parseIfContains(frame, ACK);
     if (control?.method === ACK) {
       const [count, isLast] = Array.isArray(control.params) ? (control.params as unknown[]) : [];
       this.isFinished = this.acknowledge(count) && isLast === true;

@@ -34,7 +34,7 @@ function encodeHello(encoder: Encoder, hello: Hello): string {
 
 /** Gives `undefined` for any other message, and for a hello that is malformed. */
 function parseHello(text: string): Hello | undefined {
-  const message = parseIfContains(text, `"${HELLO}"`, MAX_HELLO_LENGTH);
+  const message = parseIfContains(text, HELLO, MAX_HELLO_LENGTH);
   if (message?.method !== HELLO || message.id != null) return undefined;
   // Under JSON-RPC 1.0 the params are wrapped in an array.
   const [params] = [message.params].flat();
