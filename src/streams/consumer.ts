@@ -46,6 +46,7 @@ class ConsumerGroup implements WindowGrowth {
    * be read afterwards. Nothing would ever end that, so the stream that holds the most fails.
    */
   readonly onStuck = (): void => {
+    if (IS_BROWSER_BUILD) return;
     const consumers = [...this.open].sort((a, b) => b.items.bytes - a.items.bytes);
     const isStarving = consumers.some(({ items }) => items.hasWaitingReader);
     if (isStarving && consumers[0]!.items.bytes > 0) consumers[0]!.failUnread();
