@@ -33,7 +33,8 @@ async function small(options = {}) {
       },
       async upload([n]: [number], { peer }: any) {
         let count = 0;
-        for await (const _ of peer.stream('chunks', [n])) if (++count === 1) await release;
+        for await (const item of peer.stream('chunks', [n]))
+          if (item && ++count === 1) await release;
         return count;
       },
       callBack: ([n]: [number], { peer }: any) => peer.request('confirm', [n]),
