@@ -41,6 +41,7 @@ export async function sendBatch(
     const wasSent = outbox.batch(
       leaving.map((entry, index) => [...entry, listenerFor(entry[0], results[index]!)]),
       scope,
+      signal,
     );
     leaving.forEach(([message], index) => message.isRequest || results[index]!.resolve(wasSent));
     return results.map(({ promise }) => promise);

@@ -140,6 +140,8 @@ interface Batch {
   readonly calls: Call[];
   /** How many of its requests are not settled. */
   pending: number;
+  /** The caller's. One that an interceptor derives from it for an entry may be aborted later. */
+  readonly signal: AbortSignal | undefined;
 }
 
 /** From a closing server's first refusal until its session ends, no call is sent to it. */
@@ -237,13 +239,13 @@ export class Outbox {
   }
 
   /** Sends the entries as one array. Returns whether that was written or queued. */
-  batch(entries: BatchEntry[], scope: Scope): boolean {
+  batch(entries: BatchEntry[], scope: Scope, signal?: AbortSignal): boolean {
     // A generated id must not equal one that the caller chose for another entry.
     const chosenIds = new Set<unknown>(entries.map(([message]) => message.id));
     const calls = entries.map((entry) => this.#create(...entry, scope, entry[0].method, chosenIds));
     const ids = calls.map(({ id }) => id).filter((id) => id !== undefined);
     assert(new Set(ids).size === ids.length, 'The requests of a batch need distinct ids');
-    const batch = { calls, pending: ids.length };
+    const batch = { calls, pending: ids.length, signal };
     if (batch.pending > 0) (this.#batches ??= new Set()).add(batch);
     for (const call of calls) {
       call.batch = batch;
@@ -318,8 +320,10 @@ export class Outbox {
       // With its last request the batch has failed, so its notifications must not leave either,
       // unless what ended the request was a timeout or a signal that an interceptor gave it alone.
       for (const entry of batch.calls) {
-        const isAlike = entry.timeout === call.timeout && entry.signal === call.signal;
-        if (isAlike && entry.state === 'queued' && this.#settle(entry))
+        const isOver = call.signal?.aborted
+          ? batch.signal?.aborted || entry.signal?.aborted
+          : entry.timeout <= call.timeout;
+        if (isOver && entry.state === 'queued' && this.#settle(entry))
           entry.listener!.reject(reason);
       }
     }

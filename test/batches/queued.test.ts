@@ -112,6 +112,29 @@ test('nothing leaves when the whole batch is aborted', async () => {
   expect([await outcome, await comeBack()]).toEqual(['Not wanted', []]);
 });
 
+test('nothing leaves when the whole batch is aborted, though a request has its own timeout', async () => {
+  const controller = new AbortController();
+  const { send, goOffline, comeBack } = await connected({ a: { timeout: 60_000 } });
+  await goOffline();
+  const outcome = send(['a', 'note'], { signal: controller.signal });
+  controller.abort('Not wanted');
+  expect([await outcome, await comeBack()]).toEqual(['Not wanted', []]);
+});
+
+test.each(['is aborted', 'times out'])(
+  "nothing leaves when the whole batch %s, though each entry's signal is derived",
+  async (ending) => {
+    const controller = new AbortController();
+    const derived = () => ({ signal: AbortSignal.any([controller.signal]) });
+    const { send, goOffline, comeBack } = await connected({ a: derived(), note: derived() });
+    await goOffline();
+    const outcome = send(['a', 'note'], { signal: controller.signal, timeout: 5 });
+    if (ending === 'is aborted') controller.abort('Not wanted');
+    expect(await outcome).toEqual(ending === 'is aborted' ? 'Not wanted' : timedOut.reason);
+    expect(await comeBack()).toEqual([]);
+  },
+);
+
 test('only that entry fails in a batch that is held for the next server', async () => {
   const { peer, frames, retire, finish, send, failures, comeBack } = await connected({
     b: { timeout: 5 },
