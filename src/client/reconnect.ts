@@ -250,6 +250,8 @@ export class ClientConnection implements Connection {
 
   onMessage(frame: Frame): void {
     if (this.#login?.receive(frame) || this.#resume?.receive(frame) || this.#hasEnded()) return;
+    // A frame ahead of the handshake's answer is of a fresh session, so its handler is the new user's.
+    if (this.#user && this.#phase === 'handshake') this.core.outbox.setUser(this.#user);
     this.session.receive(frame);
   }
 

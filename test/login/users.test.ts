@@ -242,6 +242,19 @@ describe('at a change of user', () => {
     expect([seen, await fromListener]).toEqual([[ANN, BOB], BOB]);
   });
 
+  test("a call that answers the next user's greeting goes out as that user", async () => {
+    const answers = new Inbox();
+    const { peer, next, goOffline, comeBack, ranAsBob } = await signedIn(setup);
+    // It is sent as the login is taken, and so comes ahead of the answer to `rpc.resume`.
+    next.on('connection', (remote) => remote.notify('greet'));
+    peer.register('greet', () => outcome(peer.request('whoami')).then(answers.push));
+    await goOffline('token-3');
+    peer.notify('note');
+    await comeBack();
+    expect(await answers.next()).toBe(BOB);
+    expect(await ranAsBob()).toEqual(['whoami']);
+  });
+
   test("going back to the first user drops the second one's queue", async () => {
     const { peer, account, link, opens, goOffline, comeBack } = await signedIn(setup);
     await goOffline('token-3');
