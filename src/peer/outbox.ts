@@ -569,7 +569,8 @@ export class Outbox {
 
   /** Writes, queues or rejects one request, or the entries of one batch. */
   #sendCalls(calls: Call[], scope: Scope): boolean {
-    const refusal = this.refusal(scope) ?? this.#inputEnd;
+    const needsReply = calls[0]!.batch?.pending !== 0;
+    const refusal = this.refusal(scope) ?? (needsReply ? this.#inputEnd : undefined);
     if (!refusal && this.#writeOrQueue(calls, scope.session)) return true;
     const closeInfo = refusal ?? this.refusal(scope) ?? this.#overflow();
     for (const call of calls) this.#rejectLost(call, closeInfo);

@@ -67,6 +67,14 @@ async function afterInput(messages: unknown[], options: PeerOptions = {}, framin
 }
 
 describe('after the input has ended', () => {
+  test('a batch of notifications still leaves', async () => {
+    const { peer, finish, replies, written } = await afterInput([request(1, 'slow')]);
+    expect(await peer.batch().notify('progress', [1]).notify('progress', [2]).send()).toEqual([]);
+    finish.open();
+    await replies();
+    expect(written.all.join('').match(/progress/g)).toHaveLength(2);
+  });
+
   test.each(framings)('requests over %s are answered, and the peer then closes', async (kind) => {
     const messages = [request(1, 'slow', ['a']), request(2, 'slow', ['b'])];
     const { finish, signals, replies, closes } = await afterInput(messages, {}, kind);
