@@ -145,10 +145,12 @@ export class PeerCore implements SessionOwner {
     if (this.#state === 'closed') return;
     this.#state = 'closed';
     this.#released = this.#owner.onPeerClose(this, closeInfo);
-    this.outbox.close(closeInfo);
+    const hasDropped = this.outbox.close(closeInfo);
     this.#opened?.reject(new ConnectionClosedError(closeInfo));
     this.#tellWatchers(closeInfo);
     this.#session?.end(closeInfo);
+    // They had left, and `drain` has said so, so nobody else would notice.
+    if (hasDropped) this.events.report(new Error('Notifications were dropped in a shutdown'));
     // In a microtask, so that `peer.close()` followed by `peer.once('close', …)` works.
     const { code, reason } = closeInfo;
     microtask(() => this.events.emit('close', { code, reason }));

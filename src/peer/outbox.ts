@@ -445,12 +445,15 @@ export class Outbox {
     this.#rejectAll(closeInfo);
   }
 
-  close(closeInfo: CloseInfo): void {
+  /** Returns whether it drops notifications that a closing server has given back. */
+  close(closeInfo: CloseInfo): boolean {
+    const hold = this.#hold;
     this.#closeInfo = closeInfo;
-    this.#hold?.stopTimer();
+    hold?.stopTimer();
     this.#queue = this.#hold = undefined;
     this.onInputEnd(closeInfo);
     this.#timeouts?.stop();
+    return !!hold?.bytes;
   }
 
   /** Writes each queued entry whose session can take it now. */

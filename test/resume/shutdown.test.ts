@@ -178,6 +178,24 @@ describe('with resume, each notification starts once and in order', () => {
   });
 });
 
+test.each(['is closed', 'does not reconnect'])(
+  'a client that %s reports the notifications that it was given back',
+  async (ending) => {
+    const options = ending === 'is closed' ? {} : { reconnect: false as const };
+    const { peer, hasRead, retire, finish } = await busyServer(tight, options);
+    const [errors, frames] = [events<Error>(peer, 'error'), events(peer, 'frame')];
+    const closes = events(peer, 'close');
+    for (const n of upTo(100)) peer.notify('work', [n]);
+    await hasRead(100);
+    const closed = retire({ timeout: Infinity });
+    while (!(await frames.next()).text.includes('rpc.refused'));
+    if (ending === 'is closed') await peer.close();
+    finish.open();
+    await Promise.all([closed, closes.next()]);
+    expect(errors.all.map(({ message }) => message)).toEqual([expect.stringContaining('dropped')]);
+  },
+);
+
 describe('notifications that cannot be given back', () => {
   const reportOf = (count: number) => [expect.stringMatching(new RegExp(`\\b${count}\\b`))];
 
