@@ -93,9 +93,12 @@ export async function drainPeer(core: PeerCore): Promise<void> {
 
 /** Ends a peer's streams, or else its other calls, whose time is up while the rest may go on. */
 export function interruptCalls({ session: { inbox } }: PeerCore, streams: boolean): void {
+  const { code, message, data } = SHUTDOWN_REFUSAL;
   for (const call of inbox.activeCalls) {
-    if (!!call.resultWriter !== streams) continue;
-    inbox.interrupt(call, new RpcError(SHUTDOWN_REFUSAL.code, SHUTDOWN_REFUSAL.message));
+    const stream = call.resultWriter as StreamProducer | undefined;
+    if (!!stream !== streams) continue;
+    // A tracked stream is still here if it has been waiting for its position.
+    inbox.interrupt(call, new RpcError(code, message, stream?.canGoOn() ? data : undefined));
   }
 }
 

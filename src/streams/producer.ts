@@ -128,6 +128,11 @@ export class StreamProducer implements ResultWriter, StreamStart {
     else if (failAfter < Infinity) this.#stopDoubt ??= startTimer(failAfter, fail);
   }
 
+  /** Whether its reader would open it again, even if it has no position yet. */
+  canGoOn(): boolean {
+    return this.#tracking.canGoOn();
+  }
+
   /** Calls `listener` once the stream could be ended here and go on elsewhere, which may be never. */
   whenTracked(listener: () => void): void {
     this.#tracking.whenTracked(listener);

@@ -40,6 +40,10 @@ export class ProducerTracking {
     this.#announce = announce;
   }
 
+  canGoOn(): boolean {
+    return this.#tracking !== 'none';
+  }
+
   /** A handler that asks for its cursor can be run again, so its stream is tracked from the start. */
   onCursorRead(): void {
     // Most streams have an item or a position at once, and are spared a frame by this wait.

@@ -1,10 +1,12 @@
 // A feed that reads a topic "from now", and whose session is lost before its first item.
 
+import { once } from 'node:events';
 import { describe, expect, test } from 'vitest';
 import { ConnectionClosedError, type Context, ErrorCode, tracked } from 'wirepeer';
 import type { Topic } from 'wirepeer/server';
-import { events, gate, Inbox, never } from '../support/peers.js';
-import { session } from '../support/session.js';
+import { deployment } from '../support/deploy.js';
+import { client, collect, events, gate, Inbox, never } from '../support/peers.js';
+import { reconnect, session } from '../support/session.js';
 
 type Read = Topic<unknown>['read'];
 type Feed = (read: Read, context: Context) => unknown;
@@ -175,4 +177,21 @@ test('a tracked stream with a fixed start, and no topic, simply starts again', a
   allowed.open();
   expect(await first).toBe('the row after undefined');
   await stream.return!();
+});
+
+test('a tracked stream that has no position yet when streamTimeout is over goes on', async () => {
+  const { link, retire } = await deployment((name) => ({
+    methods: {
+      async *rows(_, { cursor, signal }) {
+        if (name === 'old') await once(signal, 'abort');
+        yield tracked(`${cursor ?? ''}.`, name);
+      },
+    },
+  }));
+  const peer = client(link.url, { reconnect });
+  const frames = events(peer, 'frame');
+  const items = collect(peer.stream('rows'));
+  while (!(await frames.next()).text.endsWith(',null]}'));
+  const [read] = await Promise.all([items, retire({ streamTimeout: 0 })]);
+  expect(read).toEqual(['new']);
 });
