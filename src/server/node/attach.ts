@@ -71,11 +71,10 @@ class RouteTable {
   }
 
   #attach(): void {
-    this.#server.on('upgrade', this.#onOtherUpgrade);
-    this.#restorers.push(
-      () => this.#server.off('upgrade', this.#onOtherUpgrade),
-      this.#intercept(),
+    this.#restorers.push(this.#intercept(), () =>
+      this.#server.off('upgrade', this.#onOtherUpgrade),
     );
+    this.#server.on('upgrade', this.#onOtherUpgrade);
     if (!('shouldUpgradeCallback' in this.#server)) return;
     // Node 26 has begun to parse the body by the time of `upgrade`, too late to hand the request
     // back. So where Node asks beforehand, we decline there.
@@ -118,16 +117,21 @@ class RouteTable {
 
   /**
    * Wraps the server's `emit`. A listener of ours could not keep a request from the application's own,
-   * which would answer it too: Next.js hangs up on any upgrade whose path matches one of its pages.
+   * which would answer it too: Next.js adds one that hangs up on any upgrade whose path matches a page.
+   * The `upgrade` listeners that were there before us still go first, since one may be a guard.
    */
   #intercept(): () => void {
     type Emit = (event: string | symbol, ...args: unknown[]) => boolean;
+    const earlier = new Set(this.#server.rawListeners('upgrade'));
     return overrideMethod(this.#server, 'emit', (emit: Emit, event, ...args) => {
       const request = args[0] as IncomingMessage;
       if (event !== 'request' && event !== 'upgrade') return emit(event, ...args);
       const isSocket = event === 'upgrade' && isWebSocket(request);
       const route = isSocket ? this.#find(request) : this.#findForPost(request);
       if (!route) return emit(event, ...args);
+      for (const listener of isSocket ? this.#server.rawListeners('upgrade') : []) {
+        if (earlier.has(listener)) Reflect.apply(listener, this.#server, args);
+      }
       if (event === 'request') route.onRequest(request, args[1] as ServerResponse);
       else if (isSocket) route.onUpgrade(request, args[1] as Duplex, args[2] as Buffer);
       else this.#serveWithoutUpgrade(request, args[1] as Duplex, args[2] as Buffer);

@@ -104,19 +104,27 @@ describe('on an existing HTTP server', () => {
     expect(http.listenerCount('upgrade')).toBe(1);
   });
 
-  test('no other listener sees an upgrade on our path, until we close', async () => {
+  test('no later listener sees an upgrade on our path, until we close', async () => {
     const http = await httpServer();
     const seen: unknown[] = [];
     const hangUp = () =>
       http.on('upgrade', ({ url }, socket) => (seen.push(url), socket.destroy()));
-    hangUp();
     const rpc = await server({ server: http, path: '/rpc', methods: { a: () => 'A' } });
     hangUp();
+    http.prependListener('upgrade', ({ url }, socket) => (seen.push(url), socket.destroy()));
     expect(await client(rpc.url, { reconnect: false }).request('a')).toBe('A');
     expect(seen).toEqual([]);
     await rpc.close();
     await expect(bare(rpc.url)).rejects.toThrow('hang up');
     expect(seen).toEqual(['/rpc', '/rpc']);
+  });
+
+  test('a listener that was there before us still guards our path', async () => {
+    const http = await httpServer();
+    http.on('upgrade', ({ url }, socket) => url!.endsWith('?key') || socket.destroy());
+    const rpc = await server({ server: http, path: '/rpc', methods: { a: () => 'A' } });
+    await expect(bare(rpc.url)).rejects.toThrow('hang up');
+    expect(await client(`${rpc.url}?key`, { reconnect: false }).request('a')).toBe('A');
   });
 
   test('a request that offers h2c is still served', async () => {
