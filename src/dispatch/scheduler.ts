@@ -164,6 +164,19 @@ export class CallScheduler implements AccountHolder {
     return this.#backlog?.length ? (this.#emptied ??= new Deferred()).promise : undefined;
   }
 
+  /** Offers each waiting call to `take`, in order, and keeps those for which it returns `false`. */
+  withdraw(take: (call: InboundCall) => boolean): void {
+    const backlog = this.#backlog;
+    if (!backlog) return;
+    const kept = (this.#backlog = new CallBacklog());
+    for (let next; (next = backlog.peek()); backlog.shift()) {
+      if (take(next.call)) next.call.respond();
+      else kept.push(next.call, next.starter, next.text);
+    }
+    if (kept.length === 0) this.clear();
+    else this.#onBacklogChange();
+  }
+
   /** Forgets the waiting calls, and returns them. */
   clear(): CallBacklog | undefined {
     const backlog = this.#backlog;
@@ -292,6 +305,8 @@ interface WaitingCall {
   readonly call: InboundCall;
   readonly starter: CallStarter;
   readonly bytes: number;
+  /** Set if it was kept as that. */
+  readonly text?: string;
 }
 
 /** What a call's own objects take in memory, beside its message. */
@@ -330,7 +345,7 @@ export class CallBacklog {
     const text = this.#texts.shift() as string;
     if (text === PLACEHOLDER) return (this.#first = this.#objects.shift());
     const starter = this.#textStarter!;
-    return (this.#first = { call: starter.restore(text), starter, bytes: byteLength(text) });
+    return (this.#first = { call: starter.restore(text), starter, bytes: byteLength(text), text });
   }
 
   /** Removes the call that `peek` gave. */

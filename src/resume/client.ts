@@ -129,7 +129,8 @@ class ResumeHandshake implements Handshake {
       this.#stopGrace = startTimer(HANDSHAKE_GRACE, () => connection.onSession(false));
     }
     const token = replay?.grant.token ?? null;
-    transport.send(encodeResumeRequest(core.settings.encoder, token, replay?.buffer.received ?? 0));
+    const { encoder, limits } = core.settings;
+    transport.send(encodeResumeRequest(encoder, token, replay?.buffer.received ?? 0, limits));
   }
 
   receive(frame: Frame): boolean {

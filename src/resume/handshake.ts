@@ -3,6 +3,7 @@
 
 import { parseIfContains, parseResponseTo } from '../protocol/codec/decoder.js';
 import type { Encoder } from '../protocol/codec/encoder.js';
+import type { ResolvedLimits } from '../protocol/limits.js';
 import { createRequest, isId, REFUSED, RESUME } from '../protocol/messages.js';
 import type { Frame } from '../util/bytes.js';
 
@@ -15,6 +16,9 @@ export interface ResumeRequest {
   received: unknown;
   /** The frames that the client can read, beside those that every client with resume can. */
   features: unknown[];
+  /** The client's limits, within which notifications are given back to it. */
+  maxMessageBytes: number;
+  maxBufferedBytes: number;
 }
 
 /** The result of `rpc.resume`. */
@@ -54,18 +58,27 @@ export function encodeResumeRequest(
   encoder: Encoder,
   token: string | null,
   received: number,
+  { maxMessageBytes, maxBufferedBytes }: ResolvedLimits,
 ): string {
-  const params = [token, received, [REFUSED]];
+  const params = [token, received, [REFUSED], maxMessageBytes, maxBufferedBytes];
   return encoder.toText(encoder.call({ ...createRequest(RESUME, params), id: HANDSHAKE_ID }));
 }
 
 export function parseResumeRequest(frame: Frame): ResumeRequest | undefined {
   const message = parseIfContains(frame, `"${RESUME}"`);
   if (message?.method !== RESUME || !isId(message.id)) return undefined;
-  const [token, received, features] = Array.isArray(message.params)
+  const [token, received, features, ...limits] = Array.isArray(message.params)
     ? (message.params as unknown[])
     : [];
-  return { id: JSON.stringify(message.id), token, received, features: [features].flat() };
+  const limit = (value: unknown): number => (typeof value === 'number' ? value : Infinity);
+  return {
+    id: JSON.stringify(message.id),
+    token,
+    received,
+    features: [features].flat(),
+    maxMessageBytes: limit(limits[0]),
+    maxBufferedBytes: limit(limits[1]),
+  };
 }
 
 /** Gives `'refused'` for an answer that holds no session, and `undefined` for any other frame. */

@@ -3,7 +3,6 @@
 import { nanoid } from 'nanoid';
 import type { Connection, Replay, Session } from '../peer/session.js';
 import { ErrorCode } from '../protocol/errors.js';
-import { REFUSED } from '../protocol/messages.js';
 import { CLOSE_ABNORMAL } from '../transport/close-codes.js';
 import type { Cancel } from '../util/async.js';
 import type { Frame } from '../util/bytes.js';
@@ -112,8 +111,8 @@ export class ServerReplay implements Replay {
   readonly token = nanoid(TOKEN_LENGTH);
   readonly session: Session;
   readonly user: SessionUser;
-  /** Whether the client can take a notification back, and send it to the next server. */
-  readonly takesRefused: boolean;
+  /** What the client said of itself when it asked for the session. */
+  readonly request: ResumeRequest;
   readonly #store: SessionStore;
   readonly #limits: ResumeLimits;
   readonly #buffer: ReplayBuffer<PackedQueue>;
@@ -124,14 +123,14 @@ export class ServerReplay implements Replay {
     store: SessionStore,
     limits: ResumeLimits,
     session: Session,
-    { features }: ResumeRequest,
+    request: ResumeRequest,
     user: SessionUser,
   ) {
     const sendAck = (ack: string): void => session.connection?.transport.send(ack);
     const { encoder } = session.owner.settings;
     this.session = session;
     this.user = user;
-    this.takesRefused = features.includes(REFUSED);
+    this.request = request;
     this.#store = store;
     this.#limits = limits;
     this.#buffer = new ReplayBuffer(new PackedQueue(), ackBytesFor(limits), encoder, sendAck);

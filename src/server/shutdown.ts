@@ -10,7 +10,9 @@ import { REFUSED } from '../protocol/messages.js';
 import { ServerReplay } from '../resume/server.js';
 import type { StreamProducer } from '../streams/producer.js';
 import { CLOSE_GOING_AWAY, type CloseInfo } from '../transport/close-codes.js';
+import { byteLength, exceeds } from '../util/bytes.js';
 import { assert, warnOfUnknownOptions } from '../util/checks.js';
+import { stateFor } from '../util/collections.js';
 
 export const GOING_AWAY: CloseInfo = { code: CLOSE_GOING_AWAY, reason: SHUTDOWN_REFUSAL.message };
 
@@ -52,24 +54,34 @@ function refuseCalls(session: Session, givesAllBack: boolean): void {
   const { encoder } = session.owner.settings;
   const doorkeeper: Doorkeeper = (call, hasToWait) => {
     if (refuseRequest(call, encoder)) return true;
-    if (!(hasToWait || givesAllBack) || !takesRefused(session)) return false;
+    if (!(hasToWait || givesAllBack) || !giveBack(session, call)) return false;
     // The later ones must follow it, or they would overtake it.
-    givesAllBack = true;
-    const { method, params, attributes } = call.context;
-    const text = encoder.toText(encoder.call({ method, params, attributes, isRequest: false }));
-    session.sendControl(REFUSED, JSON.stringify([text]));
-    return true;
+    return (givesAllBack = true);
   };
   inbox.shutDown(doorkeeper);
-  const backlog = takesRefused(session) ? inbox.scheduler.clear() : undefined;
-  for (let next; (next = backlog?.peek()); backlog!.shift()) {
-    doorkeeper(next.call, true);
-    next.call.respond();
-  }
+  if (roomToGiveBack(session).bytes > 0) inbox.scheduler.withdraw((call) => doorkeeper(call, true));
 }
 
-function takesRefused({ replay, writable }: Session): boolean {
-  return writable && replay instanceof ServerReplay && replay.takesRefused;
+/** What a client can still take back. Once one notification has not fitted, none follows it. */
+const roomToGiveBack = stateFor(({ replay }: Session) => {
+  const request = replay instanceof ServerReplay ? replay.request : undefined;
+  return {
+    bytes: request?.features.includes(REFUSED) ? request.maxBufferedBytes : 0,
+    maxMessageBytes: request?.maxMessageBytes ?? 0,
+  };
+});
+
+/** Returns `false` if the client cannot take the notification, which then has to run here. */
+function giveBack(session: Session, { context }: InboundCall): boolean {
+  const room = roomToGiveBack(session);
+  if (room.bytes <= 0 || !session.writable) return false;
+  const { encoder } = session.owner.settings;
+  const { method, params, attributes } = context;
+  const text = encoder.toText(encoder.call({ method, params, attributes, isRequest: false }));
+  const frame = encoder.control(REFUSED, JSON.stringify([text]));
+  room.bytes = exceeds(frame, room.maxMessageBytes) ? -1 : room.bytes - byteLength(text);
+  if (room.bytes >= 0) session.send(frame);
+  return room.bytes >= 0;
 }
 
 /** Refuses a peer's new calls, ends its tracked streams, and closes it once its handlers are done. */

@@ -196,6 +196,25 @@ test.each(['is closed', 'does not reconnect'])(
   },
 );
 
+test.each([{ maxBufferedBytes: 20_000 }, { maxMessageBytes: 600 }])(
+  'what a client with %o cannot take back runs on the closing server',
+  async (limits) => {
+    const { peer, hasRead, retire, finish, startedInTheEnd } = await busyServer(
+      { ...tight, resume: { maxBytes: 4000 } },
+      { limits },
+    );
+    for (const n of upTo(100)) {
+      peer.notify('work', [n, 'x'.repeat(n < 50 ? 400 : 900)]);
+      await peer.drain();
+    }
+    await hasRead(100);
+    const closed = retire({ timeout: Infinity });
+    finish.open();
+    await closed;
+    expect((await startedInTheEnd()).sort((a, b) => a - b)).toEqual(upTo(100));
+  },
+);
+
 describe('notifications that cannot be given back', () => {
   const reportOf = (count: number) => [expect.stringMatching(new RegExp(`\\b${count}\\b`))];
 
