@@ -178,6 +178,43 @@ describe('with resume, each notification starts once and in order', () => {
   });
 });
 
+test.each(['is closed', 'does not reconnect'])(
+  'a client that %s reports the notifications that it was given back',
+  async (ending) => {
+    const options = ending === 'is closed' ? {} : { reconnect: false as const };
+    const { peer, hasRead, retire, finish } = await busyServer(tight, options);
+    const [errors, frames] = [events<Error>(peer, 'error'), events(peer, 'frame')];
+    const closes = events(peer, 'close');
+    for (const n of upTo(100)) peer.notify('work', [n]);
+    await hasRead(100);
+    const closed = retire({ timeout: Infinity });
+    while (!(await frames.next()).text.includes('rpc.refused'));
+    if (ending === 'is closed') await peer.close();
+    finish.open();
+    await Promise.all([closed, closes.next()]);
+    expect(errors.all.map(({ message }) => message)).toEqual([expect.stringContaining('dropped')]);
+  },
+);
+
+test.each([{ maxBufferedBytes: 20_000 }, { maxMessageBytes: 600 }])(
+  'what a client with %o cannot take back runs on the closing server',
+  async (limits) => {
+    const { peer, hasRead, retire, finish, startedInTheEnd } = await busyServer(
+      { ...tight, resume: { maxBytes: 4000 } },
+      { limits },
+    );
+    for (const n of upTo(100)) {
+      peer.notify('work', [n, 'x'.repeat(n < 50 ? 400 : 900)]);
+      await peer.drain();
+    }
+    await hasRead(100);
+    const closed = retire({ timeout: Infinity });
+    finish.open();
+    await closed;
+    expect((await startedInTheEnd()).sort((a, b) => a - b)).toEqual(upTo(100));
+  },
+);
+
 describe('notifications that cannot be given back', () => {
   const reportOf = (count: number) => [expect.stringMatching(new RegExp(`\\b${count}\\b`))];
 
