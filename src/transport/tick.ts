@@ -11,11 +11,6 @@ export interface TickListener {
 const QUIET_HOPS = 8;
 /** Or after this many in all, so that one busy socket cannot hold back another's messages. */
 const MAX_HOPS = 1024;
-/**
- * Most ticks write one message, and waiting for more is then a waste. So in a run of such ticks only
- * one in this many waits, to notice when the traffic changes. The others end at their first microtask.
- */
-const WAITING_EVERY = 8;
 /** A tick that writes to more sockets than this is a broadcast, in which more is likely to follow. */
 export const FAN_OUT = 4;
 
@@ -51,9 +46,6 @@ export class Tick {
   #listeners: TickListener[] = [];
   #quietHops = 0;
   #hops = 0;
-  /** How often this tick has been extended. A lone message does that twice at most. */
-  #extensions = 0;
-  #loneTicks = 0;
 
   /** How many listeners have joined. */
   get size(): number {
@@ -72,21 +64,18 @@ export class Tick {
   /** Call it for each message that is sent. */
   extend(): void {
     this.#quietHops = 0;
-    if (++this.#extensions > 2) this.#loneTicks = 0;
   }
 
   end(): void {
     const listeners = this.#listeners;
     this.#listeners = [];
-    if (this.#extensions <= 2) this.#loneTicks = (this.#loneTicks + 1) % WAITING_EVERY;
-    this.#quietHops = this.#hops = this.#extensions = 0;
+    this.#quietHops = this.#hops = 0;
     unfinished?.remove(this);
     for (const listener of listeners) listener.onTickEnd();
   }
 
   readonly #hop = (): void => {
-    const waits = this.#loneTicks === 0 && ++this.#quietHops < QUIET_HOPS;
-    if (waits && ++this.#hops < MAX_HOPS) void resolved.then(this.#hop);
+    if (++this.#quietHops < QUIET_HOPS && ++this.#hops < MAX_HOPS) void resolved.then(this.#hop);
     else this.end();
   };
 }
