@@ -103,6 +103,9 @@ export class MemoryBudget {
   /** Whether `account` may take `bytes` more. */
   fits(account: Account, bytes: number): boolean {
     if (this.hasPlenty(bytes)) return true;
+    // No share need be kept for others while they hold next to nothing.
+    const isAlone = this.#total - account.bytes <= MIN_LIGHT_BYTES;
+    if (isAlone && this.#total + bytes <= this.#maxTotalBytes) return true;
     const { lightBytes } = this;
     if (account.bytes <= lightBytes && bytes <= lightBytes * LIGHT_BURST) return true;
     const total = this.#total - (this.#overdraft === account ? 0 : (this.#overdraft?.bytes ?? 0));
