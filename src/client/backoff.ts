@@ -34,6 +34,7 @@ export class Backoff {
   readonly #freshCredentials: boolean;
   #attempt = 0;
   #openedAt = Infinity;
+  #handedOverAt = -Infinity;
 
   /** @param freshCredentials Whether the URL or a header is a function, which may bring new credentials. */
   constructor(given: ReconnectOptions | boolean = true, freshCredentials: boolean) {
@@ -65,21 +66,44 @@ export class Backoff {
     return { attempt: this.#attempt || 1, delay: 0 };
   }
 
-  /** The next try, or `undefined` to give up. Throws what `shouldRetry` throws. */
-  next(closeInfo: CloseInfo): Retry | undefined {
+  /** For a handover, which is no failure either. It waits only if the last one was just now. */
+  handOver(): Retry {
+    const now = performance.now();
+    const delay = Math.max(0, Math.round(this.#handedOverAt + this.#options.minDelay - now));
+    this.#handedOverAt = now + delay;
+    this.reset();
+    return { attempt: 1, delay };
+  }
+
+  /** Counts the attempts from the start again. Returns whether any had failed. */
+  reset(): boolean {
+    const hasFailed = this.#attempt > 0;
+    this.#attempt = 0;
+    return hasFailed;
+  }
+
+  /** Whether a connection that ended so is worth another. Throws what `shouldRetry` throws. */
+  allows(closeInfo: CloseInfo): boolean {
     const { maxAttempts, shouldRetry } = this.#options;
-    if (performance.now() - this.#openedAt >= STABLE_AFTER) this.#attempt = 0;
-    this.#openedAt = Infinity;
-    const attempt = ++this.#attempt;
     const refused =
       (closeInfo.status === 401 || closeInfo.status === 403) && !this.#freshCredentials;
     // A 1008 with a cause is our own, over a frame that `ws` refused, and not the server's verdict.
     const sentAway = closeInfo.code === CLOSE_POLICY_VIOLATION && !closeInfo.cause;
-    const retryByDefault = !refused && !sentAway;
-    if (attempt > maxAttempts || closeInfo.isFinal) return undefined;
-    if (!(shouldRetry?.(new ConnectionClosedError(closeInfo)) ?? retryByDefault)) return undefined;
+    if (maxAttempts < 1 || closeInfo.isFinal) return false;
+    return shouldRetry?.(new ConnectionClosedError(closeInfo)) ?? (!refused && !sentAway);
+  }
 
-    const notBefore = Math.min(closeInfo.retryAfter ?? 0, MAX_RETRY_AFTER);
+  /**
+   * Counts a failure. Returns the next try, or `undefined` to give up.
+   *
+   * @param mayRetry It is not asked once the attempts are used up.
+   */
+  next(mayRetry: () => boolean, retryAfter = 0): Retry | undefined {
+    if (performance.now() - this.#openedAt >= STABLE_AFTER) this.#attempt = 0;
+    this.#openedAt = Infinity;
+    const attempt = ++this.#attempt;
+    if (attempt > this.#options.maxAttempts || !mayRetry()) return undefined;
+    const notBefore = Math.min(retryAfter, MAX_RETRY_AFTER);
     return { attempt, delay: Math.round(backoffDelay(attempt, this.#options, notBefore)) };
   }
 }

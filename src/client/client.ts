@@ -26,8 +26,9 @@ import {
 } from '../util/checks.js';
 import { isObject } from '../util/objects.js';
 import { Backoff, type ReconnectOptions } from './backoff.js';
+import type { ClientSettings } from './connection.js';
 import { dialOptionNames, type DialOptions, socketFactory, socketUrl } from './dial.js';
-import { type ClientSettings, Reconnector } from './reconnect.js';
+import { Reconnector } from './reconnect.js';
 
 export interface ConnectOptions<Remote = Untyped, Data = unknown, Local = Untyped>
   extends PeerOptions<Remote, Data, Local>, DialOptions {
@@ -46,9 +47,17 @@ export interface ConnectOptions<Remote = Untyped, Data = unknown, Local = Untype
   resume?: boolean | undefined;
   /**
    * For a server with `login`: any JSON value, or a function that gives one. That is asked at each
-   * attempt, and again before the login expires. A refusal closes the peer with 4401.
+   * attempt, and again before the login expires. After a refusal it is asked once more, with
+   * `refused: true`. Unless it then gives another value that is accepted, the peer closes with 4401.
    */
-  credentials?: (() => unknown) | string | number | boolean | object | null | undefined;
+  credentials?:
+    | ((info: { refused: boolean }) => unknown)
+    | string
+    | number
+    | boolean
+    | object
+    | null
+    | undefined;
 }
 
 export type Address = string | URL | (() => Awaitable<string | URL>);

@@ -1,8 +1,8 @@
 import { ClientLogin } from '../login/client.js';
 import type { Untyped } from '../peer/contract.js';
 import { allFeatures, Peer } from '../peer/peer.js';
-import { REFUSED } from '../protocol/messages.js';
-import { clientResume, receiveRefused } from '../resume/client.js';
+import { GOAWAY, REFUSED } from '../protocol/messages.js';
+import { clientResume, receiveGoAway, receiveRefused } from '../resume/client.js';
 import type { Awaitable } from '../util/async.js';
 import { type ConnectOptions, createClient } from './client.js';
 
@@ -20,7 +20,11 @@ export function connect<Remote = Untyped, Data = unknown, Local = Untyped>(
 ): Peer<Remote, Data, Local> {
   const { credentials, resume } = options;
   const features = allFeatures();
-  const controlMessages = { ...features.controlMessages, [REFUSED]: receiveRefused };
+  const controlMessages = {
+    ...features.controlMessages,
+    [REFUSED]: receiveRefused,
+    [GOAWAY]: receiveGoAway,
+  };
   return createClient<Peer<Remote, Data, Local>>(
     Peer,
     { ...features, controlMessages },
@@ -28,7 +32,7 @@ export function connect<Remote = Untyped, Data = unknown, Local = Untyped>(
     options,
     (encoder) => ({
       login: credentials === undefined ? undefined : new ClientLogin(credentials, encoder),
-      resume: resume ? clientResume : undefined,
+      resume: resume ? clientResume(options.reconnect !== false) : undefined,
     }),
   );
 }

@@ -1,4 +1,5 @@
-import type { ClientConnection, Handshake, Login, StartHandshake } from '../client/reconnect.js';
+import type { ClientConnection, Handshake, Login, StartHandshake } from '../client/connection.js';
+import type { Report } from '../peer/events.js';
 import type { Encoder } from '../protocol/codec/encoder.js';
 import { ErrorCode, type RpcError } from '../protocol/errors.js';
 import { CLOSE_UNAUTHORIZED, type CloseInfo, LOGIN_REQUIRED } from '../transport/close-codes.js';
@@ -24,6 +25,10 @@ export class ClientLogin implements Login {
   readonly #credentials: unknown;
   readonly #encoder: Encoder;
   #hasWarned = false;
+  /** The login that the server has refused, until `credentials` has been asked for another. */
+  #refused?: { request: string; closeInfo: CloseInfo } | undefined;
+  /** Set from a refusal until a login is accepted, so that only one other value is tried. */
+  #hasAskedAgain = false;
 
   constructor(credentials: unknown, encoder: Encoder) {
     this.#credentials = credentials;
@@ -32,8 +37,19 @@ export class ClientLogin implements Login {
     if (typeof credentials !== 'function') encodeLoginRequest(encoder, credentials);
   }
 
-  async prepare(): Promise<StartHandshake> {
-    const request = await this.ask();
+  get asksAgain(): boolean {
+    return !!this.#refused;
+  }
+
+  async prepare(report: Report): Promise<StartHandshake | CloseInfo> {
+    const refused = this.#refused;
+    this.#refused = undefined;
+    const request = await this.ask(!!refused).catch((error: unknown) => {
+      if (!refused) throw error;
+      report(error);
+      return refused.request;
+    });
+    if (request === refused?.request) return refused.closeInfo;
     return (connection) => new SocketLogin(this, connection, request);
   }
 
@@ -43,10 +59,21 @@ export class ClientLogin implements Login {
   }
 
   /** Resolves to a login request with the present credentials. */
-  async ask(): Promise<string> {
-    const given = this.#credentials;
-    const credentials = await (typeof given === 'function' ? (given as () => unknown)() : given);
+  async ask(refused = false): Promise<string> {
+    const given = this.#credentials as ((info: { refused: boolean }) => unknown) | string;
+    const credentials = await (typeof given === 'function' ? given({ refused }) : given);
     return encodeLoginRequest(this.#encoder, credentials);
+  }
+
+  onAccepted(): void {
+    this.#refused = undefined;
+    this.#hasAskedAgain = false;
+  }
+
+  onRefused(request: string, closeInfo: CloseInfo): void {
+    if (this.#hasAskedAgain || typeof this.#credentials !== 'function') return;
+    this.#hasAskedAgain = true;
+    this.#refused = { request, closeInfo };
   }
 
   warnOfNoLogin(): void {
@@ -83,7 +110,10 @@ class SocketLogin implements Handshake {
     return response !== undefined;
   }
 
-  stop(): void {
+  stop(closeInfo: CloseInfo): void {
+    const request = this.#pending;
+    // With no login pending, a 4401 is the choice of the server's own code.
+    if (request && this.#login.isRefusal(closeInfo)) this.#login.onRefused(request, closeInfo);
     this.#isStopped = true;
     this.#cancelRenewal?.();
   }
@@ -96,23 +126,23 @@ class SocketLogin implements Handshake {
   #onResponse(request: string, { expiresIn, error }: LoginResponse): void {
     const last = this.#accepted;
     this.#pending = undefined;
-    if (error) return last ? this.#retryRenewal() : this.#onFirstError(error);
+    if (error) return last ? this.#retryRenewal() : this.#onFirstError(request, error);
+    this.#login.onAccepted();
     const isRunningOut = last?.request === request && expiresIn < last.expiresIn * 0.75;
     this.#accepted = { request, expiresIn, deadline: performance.now() + expiresIn };
     if (!isRunningOut || expiresIn > LAST_RENEWAL) this.#scheduleRenewal(expiresIn);
   }
 
   /** Our own server refuses with a close. An error comes from one without login, or another kind. */
-  #onFirstError({ code }: RpcError): void {
+  #onFirstError(request: string, { code }: RpcError): void {
     // The connection is kept, so that clients can be deployed before their server.
     if (code === ErrorCode.MethodNotFound || code === ErrorCode.InvalidRequest) {
       return this.#login.warnOfNoLogin();
     }
     // The error's text is left out, since a server may quote the request in it.
-    void this.#connection.close({
-      code: CLOSE_UNAUTHORIZED,
-      reason: `The login got error ${code}`,
-    });
+    const closeInfo = { code: CLOSE_UNAUTHORIZED, reason: `The login got error ${code}` };
+    this.#login.onRefused(request, closeInfo);
+    void this.#connection.close(closeInfo);
   }
 
   #retryRenewal(): void {

@@ -28,7 +28,10 @@ export interface PeerOwner {
 export interface SessionWatcher {
   /** A fresh session is about to open: `onOpen` has finished, and the queued calls follow. */
   onSessionStart?(session: Session): void;
-  /** The requests that were sent in it are rejected next. If the peer has closed, none follows. */
+  /**
+   * The session takes no more calls. Unless it is draining, the requests that were sent in it are
+   * rejected next. If the peer has closed, none follows.
+   */
   onSessionEnd(closeInfo: CloseInfo): void;
 }
 
@@ -66,7 +69,10 @@ export class PeerCore implements SessionOwner {
     return this.#state;
   }
 
-  /** The one that is open, or that the next connection is for. A POST's peer never has one. */
+  /**
+   * The one that is open, or that the next connection is for. Those that are draining are held by
+   * their connections. A POST's peer never has one.
+   */
   get session(): Session {
     return (this.#session ??= new Session(this));
   }
@@ -153,7 +159,10 @@ export class PeerCore implements SessionOwner {
     if (hasDropped) this.events.report(new Error('Notifications were dropped in a shutdown'));
     // In a microtask, so that `peer.close()` followed by `peer.once('close', …)` works.
     const { code, reason } = closeInfo;
-    microtask(() => this.events.emit('close', { code, reason }));
+    microtask(() => {
+      this.events.emit('state', 'closed');
+      this.events.emit('close', { code, reason });
+    });
   }
 
   // What the session calls as its state changes.
@@ -163,23 +172,32 @@ export class PeerCore implements SessionOwner {
   }
 
   onOpen(resumed: boolean): void {
-    this.#state = 'open';
     this.#opened?.resolve();
     this.#opened = undefined;
-    this.events.emit('open', { resumed });
+    this.#setState('open');
+    // A listener of `state` may have closed the peer.
+    if (this.#state === 'open') this.events.emit('open', { resumed });
   }
 
   onDisconnect(closeInfo: CloseInfo): void {
-    this.#state = 'reconnecting';
     this.outbox.onDisconnect(closeInfo);
+    this.#setState('reconnecting');
   }
 
-  onSessionEnd(closeInfo: CloseInfo): void {
+  onSessionEnd(session: Session, closeInfo: CloseInfo): void {
+    // One that was draining has been replaced already.
+    if (session !== this.#session) return;
     // Only a client can come by another session.
     if (this.settings.role !== 'client' || this.#state === 'closed') return this.end(closeInfo);
     this.#session = undefined;
-    this.onDisconnect(closeInfo);
     this.#tellWatchers(closeInfo);
+    this.onDisconnect(closeInfo);
+  }
+
+  #setState(state: PeerState): void {
+    if (this.#state === state || this.#state === 'closed') return;
+    this.#state = state;
+    this.events.emit('state', state);
   }
 
   #tellWatchers(closeInfo: CloseInfo): void {

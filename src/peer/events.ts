@@ -12,6 +12,8 @@ export interface PeerEvents {
   open: { resumed: boolean };
   /** The next attempt comes in `delay` ms. Emitted by clients. */
   reconnecting: { attempt: number; delay: number; cause: ConnectionClosedError };
+  /** The new `state`, at each change. */
+  state: PeerState;
   /** Once, and final. */
   close: { code: number; reason: string };
   /** Our own handler or listener failed. Logged if nobody listens. */

@@ -39,8 +39,13 @@ const MAX_CANCELLED_IDS = 0x4000;
  * in case the refusal was only passed on by a gateway, whose own connection will never close.
  */
 const MAX_HOLD = 30_000;
+/** How long, in ms, calls wait for a draining session's next refusal, in case its link is dead. */
+const MAX_DRAINING_HOLD = 1000;
 
-const USER_CHANGED: CloseInfo = { code: CLOSE_ABNORMAL, reason: 'Another user has logged in' };
+export const USER_CHANGED: CloseInfo = {
+  code: CLOSE_ABNORMAL,
+  reason: 'Another user has logged in',
+};
 
 export interface OutboxSettings {
   readonly encoder: Encoder;
@@ -59,6 +64,7 @@ export interface OutboxSession {
   /** Whether it can write the frames that are tied to it. Other calls also wait for it to open. */
   readonly writable: boolean;
   readonly buffered: number;
+  readonly isDraining: boolean;
   /** Why it ended, once it has. */
   readonly closeInfo: CloseInfo | undefined;
   hasRoom(isFromQueue?: boolean): boolean;
@@ -92,11 +98,14 @@ export interface CallListener {
 /** All that other code may see of a request. It passes this back to the outbox's methods. */
 export interface CallHandle {
   readonly id: Id | undefined;
+  /** Where it was sent. */
+  readonly session: OutboxSession | undefined;
 }
 
 /** What is kept with a frame that may be sent again. A lone notification has no record of its own. */
 export type CallsOfFrame = readonly CallHandle[];
 const NO_CALLS: CallsOfFrame = [];
+export type SentFrame = [frame: Frame, calls: CallsOfFrame];
 
 export type SendOptions = CallOptions & { id?: Id };
 export type BatchEntry = [message: OutboundMessage, options: SendOptions, listener: CallListener];
@@ -104,7 +113,7 @@ export type BatchEntry = [message: OutboundMessage, options: SendOptions, listen
 /**
  * - `queued`: it waits for a session, and has not left.
  * - `sent`: it has been written in `session`, and may have run.
- * - `held`: a closing server is known not to have run it. It is queued again when that session ends.
+ * - `held`: a closing server is known not to have run it. It is queued again when the `Hold` ends.
  * - `settled`: it has its outcome.
  */
 type CallState = 'queued' | 'sent' | 'held' | 'settled';
@@ -120,9 +129,8 @@ interface Call {
   order: number;
   /** Its text, for as long as it may have to be written. */
   frame: Frame | undefined;
-  /** Where it was sent or, if it `isTied`, where alone it may be. */
+  /** Where it was sent or, if it is tied to a session, where alone it may be. */
   session: OutboxSession | undefined;
-  readonly isTied: boolean;
   /** Whether a closing server's refusal shows that it has not run. */
   isRefusable: boolean;
   /** The entries that it leaves with, itself included. */
@@ -144,15 +152,20 @@ interface Batch {
   readonly signal: AbortSignal | undefined;
 }
 
-/** From a closing server's first refusal until its session ends, no call is sent to it. */
+/**
+ * Gathers what a closing server has not run. Meanwhile no call is sent anywhere, so that none
+ * overtakes those. It lasts until the session ends or, in a handover, has refused all that it will.
+ */
 interface Hold {
+  readonly session: OutboxSession;
   readonly calls: Call[];
   /** The `order` of the first request that was refused. A server runs none after such a one. */
   firstRefused: number;
-  /** The size of the notifications that the server has given back. */
-  bytes: number;
-  readonly stopTimer: Cancel;
+  stopTimer?: Cancel;
 }
+
+type Queue = SendQueue<Call, OutboxSession>;
+type Entry = QueueEntry<Call, OutboxSession>;
 
 /**
  * Owns each call of one peer. It alone decides when a call is written, when it times out, whether
@@ -165,16 +178,18 @@ export class Outbox {
   readonly #settings: OutboxSettings;
   /** The requests that are not settled. */
   readonly #requests = new IdMap<unknown, Call>();
-  #queue?: SendQueue<Call, OutboxSession> | undefined;
+  #queue?: Queue | undefined;
   /** While the queue is being written, what a `frame` listener sends goes to the back of it. */
   #isFlushing = false;
   #hold?: Hold | undefined;
+  /** The size of the notifications that closing servers have given back, until those have left again. */
+  #givenBackBytes = 0;
   /** The batches that have a request which is not settled. */
   #batches?: Set<Batch>;
   #timeouts?: RequestTimeouts<Call>;
   #drainPoller?: DrainPoller;
 
-  /** The session that takes the calls which are tied to none, from its opening to its end. */
+  /** The session that takes the calls which are tied to none, from its opening until it drains or ends. */
   #session?: OutboxSession | undefined;
   #scope: Scope = { user: 0 };
   #user?: string;
@@ -278,6 +293,33 @@ export class Outbox {
     return !!queue;
   }
 
+  /**
+   * Writes up to `maxBytes` from the head of the queue, in a session whose handshakes have not been
+   * answered yet. Returns those frames, for `putBack` if the server turns the connection away.
+   */
+  sendAhead(session: OutboxSession, maxBytes: number): SentFrame[] {
+    const queue = this.#queue;
+    const sent: SentFrame[] = [];
+    for (const entry of queue?.entries() ?? []) {
+      const calls = entry.call && queuedWith(entry.call);
+      maxBytes -= calls?.reduce((sum, { frame }) => sum + byteLength(frame!), 0) ?? entry.bytes;
+      if (maxBytes < 0 || entry.session) break;
+      while (entry.bytes > 0) sent.push(this.#take(queue!, entry, session, true));
+    }
+    // A write may fail, or a `frame` listener close the peer.
+    for (const frame of sent) if (!session.closeInfo) session.write(...frame);
+    return sent;
+  }
+
+  /** Queues again, ahead of the rest, frames that the other end is known not to have read. */
+  putBack(frames: SentFrame[]): void {
+    this.#queueFirst(
+      frames.flatMap(([frame, calls]): (Call | Frame)[] =>
+        calls === NO_CALLS ? [frame] : (calls as Call[]).filter(({ state }) => state === 'sent'),
+      ),
+    );
+  }
+
   /** Why nothing can be sent in `scope` any more, if that is so. */
   refusal({ user, session }: Scope): CloseInfo | undefined {
     const changed = user === this.#scope.user ? undefined : USER_CHANGED;
@@ -360,7 +402,7 @@ export class Outbox {
     if (isCancelled && this.#cancelledIds?.delete(id)) return true;
     const call = this.#findSent(id, session);
     if (!call) return this.#receiveUnmatched(response, violation, session);
-    if (error && isShutdownRefusal(error) && this.#holdRefused(call)) return true;
+    if (error && isShutdownRefusal(error) && this.#keepRefused(call)) return true;
     const listener = call.listener!;
     this.#settle(call);
     violation &&= withRemoteError(violation, error);
@@ -373,10 +415,11 @@ export class Outbox {
 
   /** A closing server gives back a notification that it has not run. */
   takeBack(frame: string, session: OutboxSession): void {
-    const hold = this.#startHold();
-    if (!hold) return;
-    hold.bytes += byteLength(frame);
-    if (hold.bytes > this.#settings.limits.maxBufferedBytes) return session.fail(this.#overflow());
+    this.#givenBackBytes += byteLength(frame);
+    if (this.#givenBackBytes > this.#settings.limits.maxBufferedBytes)
+      return session.fail(this.#overflow());
+    const hold = this.#holdFor(session);
+    if (!hold) return this.#queueLast(frame);
     // Refusals come in the order of the calls, so its place is just after the one before.
     const order = hold.calls[hold.calls.length - 1]?.order ?? 0;
     hold.calls.push({ state: 'held', frame, order } as Call);
@@ -388,7 +431,26 @@ export class Outbox {
   onOpen(session: OutboxSession): void {
     this.#session = session;
     this.#outage = undefined;
-    this.#endHold();
+    this.endHold(session);
+  }
+
+  /** `session` takes no more calls. They are held until `endHold`, or until its refusals stop coming. */
+  onDraining(session: OutboxSession): void {
+    this.#session = undefined;
+    this.#hold ??= { session, calls: [], firstRefused: Infinity };
+    this.#holdFor(session);
+  }
+
+  /** Queues what `session` has refused, ahead of the rest, and writes all that can be written. */
+  endHold(session: OutboxSession): void {
+    const hold = this.#hold;
+    if (hold?.session === session) {
+      this.#hold = undefined;
+      hold.stopTimer!();
+      const calls = hold.calls.filter(({ state }) => state === 'held');
+      calls.sort((a, b) => a.order - b.order);
+      this.#queueFirst(calls.map((call) => (call.id === undefined ? call.frame! : call)));
+    }
     this.flush();
   }
 
@@ -402,28 +464,24 @@ export class Outbox {
    *
    * @param undelivered The frames that the other end is known not to have read.
    */
-  onSessionEnd(session: OutboxSession, undelivered: [Frame, CallsOfFrame][]): void {
+  onSessionEnd(session: OutboxSession, undelivered: SentFrame[]): void {
     if (this.#session === session) this.#session = undefined;
     this.#queue?.removeAll(session);
-    this.#putBack(
-      undelivered.flatMap(([frame, calls]): (Call | Frame)[] =>
-        calls === NO_CALLS ? [frame] : (calls as Call[]).filter(({ state }) => state === 'sent'),
-      ),
-    );
+    this.putBack(undelivered);
     const calls = this.#requests.values().filter((call) => call.session === session);
-    const hold = this.#hold;
+    const firstRefused = this.#hold?.session === session ? this.#hold.firstRefused : Infinity;
     for (const call of calls) {
-      const followsRefusal = hold && call.order > hold.firstRefused && call.state === 'sent';
-      if (followsRefusal) this.#holdRefused(call);
+      if (call.order > firstRefused && call.state === 'sent') this.#keepRefused(call);
     }
-    this.#endHold();
 
-    this.#forgottenIds = 0;
+    if (!this.#session) this.#forgottenIds = 0;
     for (const [id, [sentIn]] of this.#cancelledIds ?? []) {
       if (sentIn === session) this.#cancelledIds!.delete(id);
     }
-    for (const call of calls) if (call.session) this.#rejectLost(call, session.closeInfo!);
-    this.#drainPoller?.poll();
+    this.endHold(session);
+    for (const call of calls) {
+      if (call.session === session) this.#rejectLost(call, session.closeInfo!);
+    }
   }
 
   /**
@@ -447,13 +505,12 @@ export class Outbox {
 
   /** Returns whether it drops notifications that a closing server has given back. */
   close(closeInfo: CloseInfo): boolean {
-    const hold = this.#hold;
     this.#closeInfo = closeInfo;
-    hold?.stopTimer();
+    this.#hold?.stopTimer!();
     this.#queue = this.#hold = undefined;
     this.onInputEnd(closeInfo);
     this.#timeouts?.stop();
-    return !!hold?.bytes;
+    return this.#givenBackBytes > 0;
   }
 
   /** Writes each queued entry whose session can take it now. */
@@ -464,21 +521,26 @@ export class Outbox {
       for (const entry of queue.entries()) this.#flushEntry(queue, entry);
       this.#isFlushing = false;
       if (this.#queue?.bytes === 0) this.#queue = undefined;
+      if (!this.#queue && !this.#hold) this.#givenBackBytes = 0;
     }
     this.#drainPoller?.poll();
   }
 
-  #flushEntry(queue: SendQueue<Call, OutboxSession>, entry: QueueEntry<Call, OutboxSession>): void {
-    const { call, session: tiedTo } = entry;
+  #flushEntry(queue: Queue, entry: Entry): void {
     while (entry.bytes > 0) {
-      const session = this.#destination(tiedTo);
+      const session = this.#destination(entry.session);
       if (!session?.hasRoom(true)) return;
-      if (call) {
-        const calls = call.batch?.calls.filter(({ state }) => state === 'queued') ?? [call];
-        for (const each of calls) queue.remove(each);
-        this.#write(session, calls);
-      } else session.write(queue.shift(entry), tiedTo ? undefined : NO_CALLS);
+      const [frame, calls] = this.#take(queue, entry, session);
+      session.write(frame, entry.session ? undefined : calls);
     }
+  }
+
+  /** Takes an entry's first frame out of the queue, to be written in `session`. */
+  #take(queue: Queue, entry: Entry, session: OutboxSession, keepsText?: boolean): SentFrame {
+    if (!entry.call) return [queue.shift(entry), NO_CALLS];
+    const calls = queuedWith(entry.call);
+    for (const call of calls) queue.remove(call);
+    return [this.#markSent(calls, session, keepsText), calls];
   }
 
   /** The session that could write a frame now. */
@@ -488,10 +550,7 @@ export class Outbox {
   }
 
   /** Returns the queue if this much more may go in it. */
-  #queueWithRoom(
-    bytes: number,
-    tiedTo?: OutboxSession,
-  ): SendQueue<Call, OutboxSession> | undefined {
+  #queueWithRoom(bytes: number, tiedTo?: OutboxSession): Queue | undefined {
     if (this.#closeInfo ?? tiedTo?.closeInfo) return undefined;
     const queue = (this.#queue ??= new SendQueue());
     if ((tiedTo ?? this.#session)?.canKeep(queue.bytes + bytes) === false) return undefined;
@@ -526,7 +585,6 @@ export class Outbox {
       order: ++this.#lastOrder,
       frame,
       session,
-      isTied: !!session,
       isRefusable: !session,
       batch: undefined,
       timeout: options.timeout ?? this.#settings.timeout,
@@ -582,7 +640,12 @@ export class Outbox {
 
   #writeOrQueue(calls: Call[], tiedTo: OutboxSession | undefined): boolean {
     const session = !this.#isFlushing && this.#destination(tiedTo);
-    if (session) return session.hasRoom() && this.#write(session, calls);
+    if (session) {
+      return (
+        session.hasRoom() &&
+        session.write(this.#markSent(calls, session), tiedTo ? undefined : calls)
+      );
+    }
     const sizes = calls.map(({ frame }) => byteLength(frame!));
     const queue = this.#queueWithRoom(
       sizes.reduce((sum, bytes) => sum + bytes),
@@ -592,15 +655,16 @@ export class Outbox {
     return !!queue;
   }
 
-  #write(session: OutboxSession, calls: Call[]): boolean {
-    const { batch, frame, isTied } = calls[0]!;
+  /** Returns the frame of one request, or of the entries of one batch, which must be written next. */
+  #markSent(calls: Call[], session: OutboxSession, keepsText = this.#settings.holdsCalls): Frame {
+    const { batch, frame } = calls[0]!;
     const whole = batch ? joinBatch(calls.map((call) => call.frame as string)) : frame!;
     for (const call of calls) {
       call.state = 'sent';
       call.session = session;
-      if (!this.#settings.holdsCalls) call.frame = undefined;
+      if (!keepsText) call.frame = undefined;
     }
-    return session.write(whole, isTied ? undefined : calls);
+    return whole;
   }
 
   /** Returns whether the call had not been settled before. */
@@ -646,55 +710,48 @@ export class Outbox {
   // Sending again. Only what is known not to have run is ever sent a second time: what a closing
   // server refused or gave back, the requests that came after those, and what it never read.
 
-  #startHold(): Hold | undefined {
-    if (!this.#settings.holdsCalls) return undefined;
-    return (this.#hold ??= {
-      calls: [],
-      firstRefused: Infinity,
-      bytes: 0,
-      stopTimer: startTimer(MAX_HOLD, () => {
-        this.#endHold();
-        this.flush();
-      }),
-    });
+  /**
+   * Call it at each refusal. Returns the hold that gathers those of `session`, unless that has ended.
+   * A refusal is so late if it is in the answer to a batch, of which another entry was running.
+   */
+  #holdFor(session: OutboxSession): Hold | undefined {
+    const { isDraining } = session;
+    if (!isDraining) this.#hold ??= { session, calls: [], firstRefused: Infinity };
+    const hold = this.#hold;
+    if (hold?.session !== session) return undefined;
+    if (isDraining || !hold.stopTimer) {
+      hold.stopTimer?.();
+      hold.stopTimer = startTimer(isDraining ? MAX_DRAINING_HOLD : MAX_HOLD, () =>
+        this.endHold(session),
+      );
+    }
+    return hold;
   }
 
   /** Returns whether the request stays pending, to be sent again. */
-  #holdRefused(call: Call): boolean {
-    const hold = this.#startHold();
-    if (!hold || !call.isRefusable) return false;
-    call.state = 'held';
-    hold.calls.push(call);
-    hold.firstRefused = Math.min(hold.firstRefused, call.order);
+  #keepRefused(call: Call): boolean {
+    if (!this.#settings.holdsCalls) return false;
+    const hold = this.#holdFor(call.session!);
+    if (!call.isRefusable) return false;
     // A stream's start has stopped its timeout, but it has to start again on the next server.
     if (call.deadline === Infinity) call.deadline = this.#timeouts!.add(call, call.timeout);
+    if (hold) {
+      call.state = 'held';
+      hold.calls.push(call);
+      hold.firstRefused = Math.min(hold.firstRefused, call.order);
+    } else this.#queueLast(call);
     return true;
   }
 
-  #endHold(): void {
-    const hold = this.#hold;
-    if (!hold) return;
-    this.#hold = undefined;
-    hold.stopTimer();
-    const calls = hold.calls.filter(({ state }) => state === 'held');
-    calls.sort((a, b) => a.order - b.order);
-    this.#putBack(calls.map((call) => (call.id === undefined ? call.frame! : call)));
-  }
-
-  /** Queues calls and notifications that have not run, ahead of the rest. */
-  #putBack(items: (Call | Frame)[]): void {
+  #queueFirst(items: (Call | Frame)[]): void {
     if (items.length === 0 || this.#closeInfo) return;
     const queue = (this.#queue ??= new SendQueue());
-    queue.prepend(() => {
-      for (const item of items) {
-        if (typeof item === 'string' || !('state' in item)) queue.pushFrame(item, byteLength(item));
-        else {
-          item.state = 'queued';
-          item.session = undefined;
-          queue.pushCall(item, byteLength(item.frame!));
-        }
-      }
-    });
+    queue.prepend(() => items.forEach((item) => queueAgain(queue, item)));
+  }
+
+  #queueLast(item: Call | Frame): void {
+    queueAgain((this.#queue ??= new SendQueue()), item);
+    this.flush();
   }
 
   // Responses that match no request.
@@ -766,4 +823,17 @@ export class Outbox {
     const call = this.#requests.get(this.#keyFor(id));
     return call?.state === 'sent' && call.session === session ? call : undefined;
   }
+}
+
+/** A queued call, with the entries of its batch that are still to leave. */
+function queuedWith(call: Call): Call[] {
+  return call.batch?.calls.filter(({ state }) => state === 'queued') ?? [call];
+}
+
+function queueAgain(queue: Queue, item: Call | Frame): void {
+  if (typeof item === 'string' || !('state' in item))
+    return queue.pushFrame(item, byteLength(item));
+  item.state = 'queued';
+  item.session = undefined;
+  queue.pushCall(item, byteLength(item.frame!));
 }

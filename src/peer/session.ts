@@ -25,7 +25,14 @@ import type { JsonObject } from '../util/objects.js';
 import { ConnectionClosedError } from './errors.js';
 import type { Emitter, PeerEvents } from './events.js';
 import type { Interceptor } from './interceptors.js';
-import type { CallsOfFrame, Outbox, OutboxSession, OutboxSettings, Scope } from './outbox.js';
+import type {
+  CallsOfFrame,
+  Outbox,
+  OutboxSession,
+  OutboxSettings,
+  Scope,
+  SentFrame,
+} from './outbox.js';
 
 /** Less than this is not counted as unsent in a server's `maxTotalBytes`. One pack may be as much. */
 const NOTABLE_BYTES = 0x5000;
@@ -41,10 +48,11 @@ export interface PeerSettings extends DispatchSettings, TransportSettings, Outbo
  * - `new`: it has no connection yet, or one that is still opening or making its handshakes.
  * - `initializing`: a client's `onOpen` is running. Only what is tied to the session is written.
  * - `open`: everything is written.
+ * - `draining`: its server is closing. What runs in it may finish, and new calls go to the next.
  * - `suspended`: its connection was cut, and resume may bring another.
  * - `ended`: the other end has forgotten it, or the peer has closed.
  */
-export type SessionState = 'new' | 'initializing' | 'open' | 'suspended' | 'ended';
+export type SessionState = 'new' | 'initializing' | 'open' | 'draining' | 'suspended' | 'ended';
 
 /** A socket, with what a client, a server or `new Peer` does for it. It drives its session. */
 export interface Connection extends TransportListener {
@@ -68,7 +76,7 @@ export interface Replay {
   canKeep?(queuedBytes: number): boolean;
   suspend(): void;
   /** Returns the frames that were recorded with `calls`, and are known not to have been read. */
-  end(): [Frame, CallsOfFrame][];
+  end(): SentFrame[];
 }
 
 /** The `PeerCore` that a session belongs to. */
@@ -81,7 +89,8 @@ export interface SessionOwner {
   onSessionStart(session: Session): void;
   onOpen(resumed: boolean): void;
   onDisconnect(closeInfo: CloseInfo): void;
-  onSessionEnd(closeInfo: CloseInfo): void;
+  /** The session takes no more calls. One that is draining says so again when it ends. */
+  onSessionEnd(session: Session, closeInfo: CloseInfo): void;
 }
 
 /**
@@ -112,6 +121,10 @@ export class Session implements InboxHost, PendingRequests, OutboxSession, BackP
 
   get state(): SessionState {
     return this.#state;
+  }
+
+  get isDraining(): boolean {
+    return this.#state === 'draining';
   }
 
   /** Why it ended, once it has. */
@@ -181,6 +194,16 @@ export class Session implements InboxHost, PendingRequests, OutboxSession, BackP
     this.owner.onOpen(resumed);
   }
 
+  /** open → draining */
+  drain(closeInfo: CloseInfo): void {
+    const { outbox } = this.owner;
+    this.#state = 'draining';
+    outbox.onDraining(this);
+    this.owner.onSessionEnd(this, closeInfo);
+    // The answer comes after the refusals of all that we had sent.
+    ping(this, defaultPing(), () => outbox.endHold(this));
+  }
+
   /** open → suspended, or to ended if it holds more than resume may keep. */
   suspend(closeInfo: CloseInfo): void {
     this.#state = 'suspended';
@@ -196,7 +219,7 @@ export class Session implements InboxHost, PendingRequests, OutboxSession, BackP
     this.#closeInfo = closeInfo;
     this.#backPressure?.end();
     const undelivered = this.#replay?.end() ?? [];
-    this.owner.onSessionEnd(closeInfo);
+    this.owner.onSessionEnd(this, closeInfo);
     this.#connection = this.#replay = undefined;
     this.owner.outbox.onSessionEnd(this, undelivered);
     this.inbox.end(new ConnectionClosedError(closeInfo));
@@ -319,7 +342,7 @@ export class Session implements InboxHost, PendingRequests, OutboxSession, BackP
     return this.#replay?.canKeep?.(queuedBytes) ?? true;
   }
 
-  /** Only the outbox calls this, while `writable`. Returns `false` if the peer has closed over it. */
+  /** Only the outbox calls this, on an open socket. Returns `false` if the peer has closed over it. */
   write(frame: Frame, calls?: CallsOfFrame): boolean {
     this.#framesWritten++;
     this.#replay?.record(frame, calls);
@@ -337,7 +360,7 @@ export class Session implements InboxHost, PendingRequests, OutboxSession, BackP
   }
 
   get #isUp(): boolean {
-    return this.#state === 'open' || this.#state === 'initializing';
+    return this.#state === 'open' || this.#state === 'initializing' || this.isDraining;
   }
 
   readonly #reply: Reply = (frame) => {

@@ -193,6 +193,7 @@ export const STREAM_CREDIT = 'rpc.stream.credit';
 export const RESUME = 'rpc.resume';
 export const ACK = 'rpc.ack';
 export const REFUSED = 'rpc.refused';
+export const GOAWAY = 'rpc.goaway';
 export const LOGIN = 'rpc.login';
 
 export function isReserved(method: string): boolean {

@@ -1,10 +1,11 @@
 // The client's half of resume: the handshake on each socket, and what is kept between sockets.
 
-import type { ClientConnection, Handshake, Resume } from '../client/reconnect.js';
+import type { ClientConnection, Handshake, Resume } from '../client/connection.js';
 import type { ReceivedCall } from '../dispatch/call.js';
 import type { FrameDispatcher } from '../dispatch/dispatcher.js';
-import type { CallsOfFrame } from '../peer/outbox.js';
+import type { CallsOfFrame, SentFrame } from '../peer/outbox.js';
 import type { Replay, Session } from '../peer/session.js';
+import { GOAWAY, REFUSED } from '../protocol/messages.js';
 import { CLOSE_ABNORMAL, CLOSE_INTERNAL_ERROR } from '../transport/close-codes.js';
 import type { Transport } from '../transport/transport.js';
 import type { Cancel } from '../util/async.js';
@@ -24,11 +25,21 @@ const HANDSHAKE_GRACE = 1000;
 
 const NOT_RESUMED = 'The session could not be resumed';
 
-export const clientResume: Resume = {
-  canResume: ({ replay }) => replay instanceof ClientReplay && !replay.buffer.isFinished,
-  flag: addResumeFlag,
-  start: (connection) => new ResumeHandshake(connection),
-};
+/** @param redials Whether the client would dial another server, and so can take part in a handover. */
+export function clientResume(redials: boolean): Resume {
+  const features = redials ? [REFUSED, GOAWAY] : [REFUSED];
+  return {
+    canResume: ({ replay }) => replay instanceof ClientReplay && !replay.buffer.isFinished,
+    flag: addResumeFlag,
+    start: (connection) => new ResumeHandshake(connection, features),
+  };
+}
+
+/** Takes an `rpc.goaway`: the server has begun to close. */
+export function receiveGoAway({ host }: FrameDispatcher): void {
+  const { replay, connection } = host as Session;
+  if (replay) (connection as ClientConnection | undefined)?.onGoAway();
+}
 
 /** Takes an `rpc.refused`: a notification of ours that a closing server gives back. */
 export function receiveRefused({ host }: FrameDispatcher, { message }: ReceivedCall): void {
@@ -46,14 +57,16 @@ class ClientReplay implements Replay {
   readonly #calls = new Queue<CallsOfFrame | undefined>();
   #stopExpiry?: Cancel | undefined;
 
-  constructor(session: Session, grant: ResumeResponse) {
+  /** @param sentAhead The frames that have left straight after the request for this session. */
+  constructor(session: Session, grant: ResumeResponse, sentAhead: SentFrame[]) {
     const sendAck = (ack: string): void => session.connection?.transport.send(ack);
     const { encoder } = session.owner.settings;
     this.grant = grant;
     this.#session = session;
-    // Frames may have been written before the server's answer came, once the grace was over.
-    const sent = session.framesWritten;
+    // If the answer came after its grace, what has been written since was not kept.
+    const sent = session.framesWritten - sentAhead.length;
     this.buffer = new ReplayBuffer(new Queue<Frame>(), grant.ackBytes, encoder, sendAck, sent);
+    for (const frame of sentAhead) this.record(...frame);
   }
 
   get backlog(): number {
@@ -91,12 +104,12 @@ class ClientReplay implements Replay {
     return true;
   }
 
-  end(): [Frame, CallsOfFrame][] {
+  end(): SentFrame[] {
     this.buffer.cancelPendingAck();
     this.#cancelExpiry();
     // Only after the server's last ack is it known that the rest will never be read.
     const frames = this.buffer.isFinished ? [...this.buffer.frames] : [];
-    return frames.flatMap((frame): [Frame, CallsOfFrame][] => {
+    return frames.flatMap((frame): SentFrame[] => {
       const calls = this.#calls.shift();
       return calls ? [[frame, calls]] : [];
     });
@@ -118,19 +131,22 @@ class ResumeHandshake implements Handshake {
   #isAnswered = false;
   #stopGrace?: Cancel;
 
-  constructor(connection: ClientConnection) {
+  constructor(connection: ClientConnection, features: string[]) {
     const { session, core, transport } = connection;
     const replay = session.replay as ClientReplay | undefined;
+    const { encoder, limits } = core.settings;
+    const [token, received] = [replay?.grant.token ?? null, replay?.buffer.received ?? 0];
     this.#connection = connection;
+    transport.send(encodeResumeRequest(encoder, token, received, features, limits));
+  }
+
+  expectAnswer(): void {
+    const connection = this.#connection;
     // With a session at stake there is no grace: only the answer tells us what to send again. Nor
     // is there with a server that tells users apart, whose answer says whether the queue may leave.
-    if (!replay && !core.outbox.user) {
-      connection.stopDeadline();
-      this.#stopGrace = startTimer(HANDSHAKE_GRACE, () => connection.onSession(false));
-    }
-    const token = replay?.grant.token ?? null;
-    const { encoder, limits } = core.settings;
-    transport.send(encodeResumeRequest(encoder, token, replay?.buffer.received ?? 0, limits));
+    if (connection.session.replay || connection.core.outbox.user) return;
+    connection.stopDeadline();
+    this.#stopGrace = startTimer(HANDSHAKE_GRACE, () => connection.onSession(false));
   }
 
   receive(frame: Frame): boolean {
@@ -154,7 +170,10 @@ class ResumeHandshake implements Handshake {
       if (connection.core.state === 'closed') return true;
       connection.session.connect(connection);
     }
-    if (grant) connection.session.setReplay(new ClientReplay(connection.session, grant));
+    if (grant)
+      connection.session.setReplay(
+        new ClientReplay(connection.session, grant, connection.sentAhead),
+      );
     if (answer) connection.onSession(false, grant?.user);
     return answer !== undefined;
   }

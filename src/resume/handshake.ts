@@ -4,7 +4,7 @@
 import { parseIfContains, parseResponseTo } from '../protocol/codec/decoder.js';
 import type { Encoder } from '../protocol/codec/encoder.js';
 import type { ResolvedLimits } from '../protocol/limits.js';
-import { createRequest, isId, REFUSED, RESUME } from '../protocol/messages.js';
+import { createRequest, isId, RESUME } from '../protocol/messages.js';
 import type { Frame } from '../util/bytes.js';
 
 /** The client's `rpc.resume`. For a new session it has no token and no count. */
@@ -58,9 +58,10 @@ export function encodeResumeRequest(
   encoder: Encoder,
   token: string | null,
   received: number,
+  features: string[],
   { maxMessageBytes, maxBufferedBytes }: ResolvedLimits,
 ): string {
-  const params = [token, received, [REFUSED], maxMessageBytes, maxBufferedBytes];
+  const params = [token, received, features, maxMessageBytes, maxBufferedBytes];
   return encoder.toText(encoder.call({ ...createRequest(RESUME, params), id: HANDSHAKE_ID }));
 }
 

@@ -3,6 +3,7 @@
 import { nanoid } from 'nanoid';
 import type { Connection, Replay, Session } from '../peer/session.js';
 import { ErrorCode } from '../protocol/errors.js';
+import { GOAWAY } from '../protocol/messages.js';
 import { CLOSE_ABNORMAL } from '../transport/close-codes.js';
 import type { Cancel } from '../util/async.js';
 import type { Frame } from '../util/bytes.js';
@@ -113,6 +114,8 @@ export class ServerReplay implements Replay {
   readonly user: SessionUser;
   /** What the client said of itself when it asked for the session. */
   readonly request: ResumeRequest;
+  /** Whether the client has been told to go on with another server. */
+  isHandedOver = false;
   readonly #store: SessionStore;
   readonly #limits: ResumeLimits;
   readonly #buffer: ReplayBuffer<PackedQueue>;
@@ -193,6 +196,12 @@ export class ServerReplay implements Replay {
     session.connection!.transport.send(session.owner.settings.encoder.result(id, result));
   }
 
+  /** Tells the client to dial the next server now, if it can keep two connections. */
+  handOver(): void {
+    this.isHandedOver = this.request.features.includes(GOAWAY);
+    if (this.isHandedOver) this.session.sendControl(GOAWAY, '[]');
+  }
+
   /** Tells the client that we will read no more, so that it may send the rest to another server. */
   sendLastAck(): void {
     this.#buffer.sendLastAck();
@@ -210,6 +219,11 @@ export class ServerReplay implements Replay {
     this.#stopExpiry = undefined;
     this.#store.setKeptBytes(this, undefined);
   }
+}
+
+/** Whether a peer's client may be on another server too, where it gets the broadcasts from now on. */
+export function isHandedOver({ session }: { readonly session: Session }): boolean {
+  return (session.replay as ServerReplay | undefined)?.isHandedOver === true;
 }
 
 /** Frames that have arrived but are not acknowledged must not use up most of `maxBytes`. */

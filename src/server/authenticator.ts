@@ -1,4 +1,5 @@
 import { RpcError } from '../protocol/errors.js';
+import { LOGIN_FAILED } from '../transport/close-codes.js';
 import { assert } from '../util/checks.js';
 import { Identities, type Identity } from './identity.js';
 import type { LoginContext, ServerRuntime, ServerSettings } from './options.js';
@@ -134,7 +135,7 @@ export class Authenticator<Request> {
 const isRefusal = (result: unknown): boolean => result === false || result == null;
 
 function failure(cause: unknown): HttpRejection {
-  return { status: 500, reason: 'The login could not be checked', cause };
+  return { status: 500, reason: LOGIN_FAILED, cause };
 }
 
 /** A client gives up after a 401, so an outage behind `authenticate` can ask for another status. */

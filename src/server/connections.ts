@@ -7,6 +7,7 @@ import {
   CLOSE_GOING_AWAY,
   CLOSE_TRY_AGAIN_LATER,
   type CloseInfo,
+  GOING_AWAY,
 } from '../transport/close-codes.js';
 import { createTransport } from '../transport/create-transport.js';
 import { isWsSocket, NodeWsTransport, probeFor } from '../transport/node-ws.js';
@@ -17,7 +18,7 @@ import { startInterval, startTimer } from '../util/timers.js';
 import type { AuthResult } from './authenticator.js';
 import { type ConnectionHost, type Phase, ServerConnection } from './connection.js';
 import type { ServerSettings } from './options.js';
-import { closeForShutdown, drainPeer, GOING_AWAY, sayGoodbye } from './shutdown.js';
+import { closeForShutdown, drainPeer, sayGoodbye } from './shutdown.js';
 
 export interface ConnectionsListener {
   readonly report: Report;

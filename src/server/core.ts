@@ -4,7 +4,7 @@ import { coreOf } from '../peer/core.js';
 import { Emitter } from '../peer/events.js';
 import type { Peer } from '../peer/peer.js';
 import { DISCOVER } from '../protocol/messages.js';
-import { CLOSE_TRY_AGAIN_LATER, type CloseInfo } from '../transport/close-codes.js';
+import { CLOSE_TRY_AGAIN_LATER, type CloseInfo, GOING_AWAY } from '../transport/close-codes.js';
 import { waitAtMost } from '../util/timers.js';
 import { Admission, type AdmissionCallback, GONE, SHUTTING_DOWN } from './admission.js';
 import type { AuthResult, HttpRejection } from './authenticator.js';
@@ -15,7 +15,7 @@ import { type DiscoverOptions, openRpcDocument } from './openrpc.js';
 import type { ServerRuntime, ServerSettings } from './options.js';
 import { PostBudget } from './post-budget.js';
 import { HttpExchange } from './post.js';
-import { type CloseOptions, GOING_AWAY, interruptCalls } from './shutdown.js';
+import { type CloseOptions, interruptCalls } from './shutdown.js';
 import { Topics } from './topics/topics.js';
 
 export interface ServerEvents<

@@ -9,12 +9,10 @@ import { RpcError, SHUTDOWN_REFUSAL } from '../protocol/errors.js';
 import { REFUSED } from '../protocol/messages.js';
 import { ServerReplay } from '../resume/server.js';
 import type { StreamProducer } from '../streams/producer.js';
-import { CLOSE_GOING_AWAY, type CloseInfo } from '../transport/close-codes.js';
+import { GOING_AWAY } from '../transport/close-codes.js';
 import { byteLength, exceeds } from '../util/bytes.js';
 import { assert, warnOfUnknownOptions } from '../util/checks.js';
 import { stateFor } from '../util/collections.js';
-
-export const GOING_AWAY: CloseInfo = { code: CLOSE_GOING_AWAY, reason: SHUTDOWN_REFUSAL.message };
 
 export interface CloseOptions {
   /** How long, in ms, running handlers have to finish. Default 5,000. */
@@ -84,11 +82,16 @@ function giveBack(session: Session, { context }: InboundCall): boolean {
   return room.bytes >= 0;
 }
 
-/** Refuses a peer's new calls, ends its tracked streams, and closes it once its handlers are done. */
+/**
+ * Sends a peer's client on to the next server, refuses its new calls, ends its tracked streams, and
+ * closes it once its handlers are done.
+ */
 export async function drainPeer(core: PeerCore): Promise<void> {
   const { session } = core;
   const { inbox } = session;
   const { code, message, data } = SHUTDOWN_REFUSAL;
+  // Before any refusal, so that the client sends what is refused to the next server at once.
+  if (session.replay instanceof ServerReplay) session.replay.handOver();
   refuseCalls(session, false);
   for (const call of inbox.activeCalls) {
     const stream = call.resultWriter as StreamProducer | undefined;

@@ -225,7 +225,9 @@ export class StreamConsumer implements AsyncQueueHooks, CallListener {
     const mayGoOn = this.cursors.isTracked && !this.#scope.session;
     // All the streams come back at once, and the user has no way to space them out.
     const delay = this.#isReopened && !this.#hasItems ? rateLimitDelay(error) : undefined;
-    if (mayGoOn && (isShutdownRefusal(error) || delay)) this.#waitToReopen(delay);
+    const isRefused = mayGoOn && (isShutdownRefusal(error) || delay);
+    if (isRefused && this.#call?.session?.isDraining) this.#reopen();
+    else if (isRefused) this.#waitToReopen(delay);
     else if (mayGoOn && this.#isWorthReopening(error)) {
       this.#mayHaveRun = true;
       this.#reopen();

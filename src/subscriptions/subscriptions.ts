@@ -3,6 +3,7 @@ import type { PeerCore, SessionWatcher } from '../peer/core.js';
 import { ConnectionClosedError, TimeoutError } from '../peer/errors.js';
 import { intercept } from '../peer/interceptors.js';
 import type { CallHandle, CallListener, Scope } from '../peer/outbox.js';
+import type { Session } from '../peer/session.js';
 import { plainNumber } from '../protocol/codec/decoder.js';
 import { ErrorCode, isShutdownRefusal, ProtocolError, RpcError } from '../protocol/errors.js';
 import { overLimit } from '../protocol/limits.js';
@@ -53,6 +54,8 @@ interface Subscription {
 /** One peer's subscriptions. It sorts `{ subscription, result }` notifications into their loops. */
 class Subscriptions implements SessionWatcher {
   readonly #core: PeerCore;
+  /** The session whose events are read, and whose ids count. */
+  #session!: Session;
   readonly #all = new Set<Subscription>();
   /** The values are lists, because Solana gives equal requests the same id. */
   readonly #byId = new Map<string, Subscription[]>();
@@ -96,7 +99,10 @@ class Subscriptions implements SessionWatcher {
   }
 
   #watchEvents(): void {
-    this.#core.session.inbox.watchNotifications((event, size) => this.#onEvent(event, size));
+    const session = (this.#session = this.#core.session);
+    session.inbox.watchNotifications((event, size) => {
+      if (!session.isDraining) this.#onEvent(event, size);
+    });
   }
 
   #onEvent(event: unknown, size: number): void {
@@ -120,12 +126,14 @@ class Subscriptions implements SessionWatcher {
     this.#byId.clear();
     this.#toUnsubscribe.clear();
     this.#dropEarlyEvents();
+    const error = new ConnectionClosedError(closeInfo, true);
     for (const subscription of this.#all) {
       subscription.id = undefined;
       subscription.stopRenewalTimer?.();
+      // Its answer would be an id that the next server does not know.
+      if (this.#session.isDraining) subscription.cancelRequest?.(error);
     }
     if (this.#core.state !== 'closed') return this.#watchEvents();
-    const error = new ConnectionClosedError(closeInfo, true);
     for (const subscription of this.#all) this.#end(subscription, error);
   }
 

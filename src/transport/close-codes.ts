@@ -1,5 +1,7 @@
 // The WebSocket close codes that wirepeer sends or acts on, under their registered names.
 
+import { SHUTDOWN_REFUSAL } from '../protocol/errors.js';
+
 export const CLOSE_NORMAL = 1000;
 export const CLOSE_GOING_AWAY = 1001;
 export const CLOSE_PROTOCOL_ERROR = 1002;
@@ -17,6 +19,11 @@ export const LOGIN_REQUIRED: CloseInfo = {
   code: CLOSE_UNAUTHORIZED,
   reason: 'Log in first (see the credentials option)',
 };
+
+/** Why a server closes a socket, with 1011, when its `login` has thrown. */
+export const LOGIN_FAILED = 'The login could not be checked';
+
+export const GOING_AWAY: CloseInfo = { code: CLOSE_GOING_AWAY, reason: SHUTDOWN_REFUSAL.message };
 
 /** Browsers may send only 1000 and 3000-4999, so there 1009 goes out as 4009, and so on. */
 export const BROWSER_CODE_OFFSET = 3000;
@@ -47,6 +54,15 @@ export function overloaded(reason: string): CloseInfo {
  */
 export function isAbnormalClose({ code }: CloseInfo): boolean {
   return code === CLOSE_ABNORMAL || code === CLOSE_ABNORMAL + BROWSER_CODE_OFFSET;
+}
+
+/**
+ * Whether a server closes so when it turns a new connection away. The codes 1001 and 1011 do not
+ * show that by themselves, since a proxy sends them too, when it has lost a server that was at work.
+ */
+export function isTurnedAway({ code, reason }: CloseInfo): boolean {
+  const isOurReason = reason === GOING_AWAY.reason || reason === LOGIN_FAILED;
+  return isOurReason || code === CLOSE_UNAUTHORIZED || code === CLOSE_TRY_AGAIN_LATER;
 }
 
 /** Whether a close frame may carry this code. 1004 to 1006 are reserved, as are 1015 to 2999. */

@@ -99,9 +99,10 @@ test('whenever the server closes, every message of a steady client runs once, in
 });
 
 test('a held call still times out, and is "not sent" if the peer closes', async () => {
-  const { peer, ran, finish, retire } = await deploy();
+  const { peer, ran, finish, link, retire } = await deploy();
   const slow = failure(peer.request('slow'));
   await ran.next();
+  link.up = false;
   const retired = retire();
   const held = failure(peer.request('note', [1]));
   await expect(peer.request('note', [2], { timeout: 200 })).rejects.toThrow('No reply');
@@ -181,9 +182,10 @@ test('the end of a quiet tracked stream does not make a later, running call run 
 });
 
 test('a held stream still times out, though the server that refused it sent a start', async () => {
-  const { peer, ran, finish, retire } = await deploy({ timeout: 200 });
+  const { peer, ran, finish, link, retire } = await deploy({ timeout: 200 });
   const slow = peer.request('slow', [], { timeout: Infinity });
   await ran.next();
+  link.up = false;
   const retired = retire({ timeout: Infinity });
   await expect(peer.stream('items').next()).rejects.toThrow('No reply');
   finish.open();

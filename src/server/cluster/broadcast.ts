@@ -1,5 +1,6 @@
 import type { PeerCore } from '../../peer/core.js';
 import type { Encoder } from '../../protocol/codec/encoder.js';
+import { isHandedOver } from '../../resume/server.js';
 import type { Frame } from '../../util/bytes.js';
 import {
   EVERYONE,
@@ -66,7 +67,7 @@ export class Broadcaster {
     const recipients = room === undefined ? this.#cores.values() : this.#rooms.localMembers(room);
     const excluded = except?.length ? new Set(except) : undefined;
     for (const core of recipients) {
-      if (!excluded?.has(core.id!)) core.outbox.sendFrame(frame);
+      if (!excluded?.has(core.id!) && !isHandedOver(core)) core.outbox.sendFrame(frame);
     }
   }
 }

@@ -2,6 +2,7 @@
 
 import { nanoid } from 'nanoid';
 import type { PeerCore } from '../../peer/core.js';
+import { isHandedOver } from '../../resume/server.js';
 import { Deferred, ignore } from '../../util/async.js';
 import { startTimer, waitAtMost } from '../../util/timers.js';
 import { type MessageBus, nodeChannel, roomChannel } from './message-bus.js';
@@ -81,7 +82,7 @@ export class Rooms {
   }
 
   #localMemberIds(room: string): string[] {
-    return [...this.localMembers(room)].map(({ id }) => id!);
+    return [...this.localMembers(room)].filter((core) => !isHandedOver(core)).map(({ id }) => id!);
   }
 }
 

@@ -60,7 +60,7 @@ export interface Reading {
   hasLeft: boolean;
 }
 
-/** The time from the end of one connection to the opening of the next. */
+/** The time from when one connection takes no more calls to the opening of the next. */
 export interface Outage {
   /** A `restart` is a cut, during which the server is replaced. */
   readonly cause: 'cut' | 'restart' | 'shutdown';
@@ -75,6 +75,8 @@ export interface Outage {
   resumed?: boolean;
   /** For a shutdown, whether the `timeout` of `close()` may have passed. */
   ranOutOfTime: boolean;
+  /** Set for a shutdown with no time limit, during which the client goes on to the next server. */
+  handover?: { isOldLinkCut: boolean };
 }
 
 /** How many items a stream has, unless it is a feed. */

@@ -76,7 +76,8 @@ const isResumed = ({ hasResume }: History, { cause, changesUser }: Outage) =>
 
 /** Whether what was on its way may be lost. With resume, a shutdown hands it to the next server. */
 const isLossy = (history: History, outage: Outage) =>
-  !isResumed(history, outage) && !(history.hasResume && outage.cause === 'shutdown');
+  outage.handover?.isOldLinkCut ||
+  (!isResumed(history, outage) && !(history.hasResume && outage.cause === 'shutdown'));
 
 /** When the call stopped being at risk. For a notification, that is the next checkpoint. */
 function safeAt({ checkpoints }: History, { kind, passedAt = Infinity, outcome }: Call): Moment {
@@ -165,7 +166,7 @@ function mayFail(history: History, call: Call, error: any): boolean {
 }
 
 function mayEndRequest({ hasResume }: History, call: Call, outage: Outage) {
-  if (outage.cause !== 'shutdown') return true;
+  if (outage.cause !== 'shutdown' || outage.handover?.isOldLinkCut) return true;
   // What has not started needs resume to go on.
   if (!hasResume && call.starts.length === 0) return true;
   // Otherwise only a call that outlasts the timeout fails. A batch is answered in one array, so
@@ -179,7 +180,7 @@ function mayEndStream(history: History, { reading, starts }: Call, outage: Outag
   const { source, items, isDeclared } = reading!;
   // With resume, a closing server hands on a stream that it has not started.
   if (starts.length === 0 && !isLossy(history, outage)) return false;
-  if (source === 'plain') return true;
+  if (source === 'plain') return outage.handover?.isOldLinkCut ?? true;
   // Before the first item, the reader may not know that the stream is tracked, or where a feed began.
   return items.length === 0 && (!isDeclared || source === 'feed');
 }
@@ -201,7 +202,9 @@ function* missingNotifications(history: History) {
     const met = outagesMet(history, call);
     // What one server gave back may be lost on its way to the next.
     const firstLoss = met.findIndex((outage) => isLossy(history, outage));
-    const wasGivenBack = met.slice(0, firstLoss).some(({ cause }) => cause === 'shutdown');
+    const wasGivenBack = met.some(
+      ({ cause, handover }, place) => handover || (cause === 'shutdown' && place < firstLoss),
+    );
     if (firstLoss >= 0 && (!call.wasRead || wasGivenBack)) continue;
     if (!call.wasRead) yield about(call, 'lost-notification', 'reached no server');
     else if (firstLoss >= 0) dropped.push(call);

@@ -27,11 +27,16 @@ const LONG_STALL = 500;
  *
  * @param patience How long, in ms, to wait for something that must happen. Only a faulty run waits.
  */
-export async function runMixed(library: Library, seed: number, patience = 5000): Promise<Run> {
+export async function runMixed(
+  library: Library,
+  seed: number,
+  patience = 5000,
+  outages = OUTAGES,
+): Promise<Run> {
   for (let triesLeft = 2; ; triesLeft--) {
     const stopWatching = watchForStalls();
     let hasStalled = false;
-    const run = await playOnce(library, seed, patience).finally(
+    const run = await playOnce(library, seed, patience, outages).finally(
       () => (hasStalled = stopWatching()),
     );
     if (run.violations.length === 0 || !hasStalled || triesLeft === 0) return run;
@@ -49,7 +54,12 @@ function watchForStalls() {
   return () => (clearInterval(timer), look(), longest > LONG_STALL);
 }
 
-async function playOnce(library: Library, seed: number, patience: number): Promise<Run> {
+async function playOnce(
+  library: Library,
+  seed: number,
+  patience: number,
+  outages: typeof OUTAGES,
+): Promise<Run> {
   const dice = new Dice(seed);
   const resume = !dice.oneIn(3);
   const setup: Setup = {
@@ -70,7 +80,7 @@ async function playOnce(library: Library, seed: number, patience: number): Promi
     await world.start();
     for (let round = 0; round < ROUNDS; round++) {
       await act(play, 10);
-      await dice.pick(OUTAGES)(play);
+      await dice.pick(outages)(play);
       if (!dice.oneIn(3)) await checkpoint(play);
     }
     violations.push(...(await finish(play)));

@@ -357,11 +357,55 @@ async function shutdown(play: Play) {
   // A feed that is not tracked yet never ends, so streams get little time in any case.
   void old.close({ timeout, streamTimeout: Math.min(timeout, 10) });
   await act(play, 4);
-  if (timeout === LONG_CLOSE_TIMEOUT) await world.unhindered(() => noticed(play, outage));
-  else await noticed(play, outage);
+  const closed = async () => {
+    await noticed(play, outage);
+    await world.until('the old server to close', () => old.peers.size === 0);
+  };
+  await (timeout === LONG_CLOSE_TIMEOUT ? world.unhindered(closed) : closed());
   // A timer can fire a little early by this clock.
   outage.ranOutOfTime = performance.now() - began > timeout - 50;
   await endOutage(play, outage);
 }
 
-export const OUTAGES: Step[] = [cut, cut, restart, shutdown, shutdown];
+/** The client goes on to the next server while the old one, which has no time limit, is at work. */
+async function handover(play: Play) {
+  const { world, dice, say } = play;
+  if (!world.setup.resume) return shutdown(play);
+  const [old, oldWire] = [world.server, world.link.wire];
+  const oldSessions = [...old.peers].map(({ id }) => id);
+  await world.startServer();
+  const outage = beginOutage(play, 'shutdown');
+  const state = (outage.handover = { isOldLinkCut: false });
+  const maybeCutOldLink = () => {
+    if (!dice.oneIn(6)) return;
+    say('the old link is cut');
+    state.isOldLinkCut = true;
+    oldWire.cut();
+  };
+  say('close({ timeout: Infinity })');
+  void old.close({ timeout: Infinity });
+  await act(play, 4);
+  maybeCutOldLink();
+  await noticed(play, outage);
+  await endOutage(play, outage);
+
+  await act(play, 4);
+  maybeCutOldLink();
+  if (dice.oneIn(2)) await dice.pick([cut, handover])(play);
+
+  say('the old server finishes');
+  // A feed that is not tracked yet never ends, so only the other calls are waited for.
+  const runsOnOld = ({ kind, method, starts, outcome }: Call) =>
+    kind !== 'notification' &&
+    method !== 'feed' &&
+    !outcome &&
+    oldSessions.includes(starts.at(-1)?.session ?? '');
+  await world.unhindered(() =>
+    world.until('the calls on the old server', () => !world.history.calls.some(runsOnOld)),
+  );
+  await Promise.all([...old.peers].map((peer) => peer.close(1001)));
+}
+
+/** Those that every release can go through. */
+export const PLAIN_OUTAGES: Step[] = [cut, cut, restart, shutdown, shutdown];
+export const OUTAGES: Step[] = [...PLAIN_OUTAGES, handover, handover];
