@@ -3,7 +3,6 @@
 import { nanoid } from 'nanoid';
 import type { Connection, Replay, Session } from '../peer/session.js';
 import { ErrorCode } from '../protocol/errors.js';
-import { GOAWAY } from '../protocol/messages.js';
 import { CLOSE_ABNORMAL } from '../transport/close-codes.js';
 import type { Cancel } from '../util/async.js';
 import type { Frame } from '../util/bytes.js';
@@ -114,7 +113,7 @@ export class ServerReplay implements Replay {
   readonly user: SessionUser;
   /** What the client said of itself when it asked for the session. */
   readonly request: ResumeRequest;
-  /** Whether the client has been told to go on with another server. */
+  /** Set when the server begins to close, if the client will then dial another at once. */
   isHandedOver = false;
   readonly #store: SessionStore;
   readonly #limits: ResumeLimits;
@@ -194,12 +193,6 @@ export class ServerReplay implements Replay {
       ...(user.fingerprint && { user: user.fingerprint }),
     };
     session.connection!.transport.send(session.owner.settings.encoder.result(id, result));
-  }
-
-  /** Tells the client to dial the next server now, if it can keep two connections. */
-  handOver(): void {
-    this.isHandedOver = this.request.features.includes(GOAWAY);
-    if (this.isHandedOver) this.session.sendControl(GOAWAY, '[]');
   }
 
   /** Tells the client that we will read no more, so that it may send the rest to another server. */

@@ -81,10 +81,11 @@ export class Connections implements PeerOwner, ConnectionHost {
   }
 
   /** Closes each peer as soon as its handlers are done. Resolves when all are closed. */
-  async drain(): Promise<void> {
+  async drain(published: Promise<void>): Promise<void> {
     this.#isDraining = true;
     for (const { transport } of this.#loggingIn) void transport.close(GOING_AWAY);
-    await Promise.all([...this.cores.values(), ...this.#departed].map(drainPeer));
+    const cores = [...this.cores.values(), ...this.#departed];
+    await Promise.all(cores.map((core) => drainPeer(core, published)));
   }
 
   /** Closes every peer and socket. A socket that is not gone within `timeout` ms is terminated. */

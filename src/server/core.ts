@@ -34,6 +34,8 @@ export interface ServerEvents<
 
 /** The least time, in ms, that sockets get to flush and close, however short the timeout. */
 const MIN_CLOSE_TIMEOUT = 1000;
+/** How long, in ms, a backplane that does not answer may put off a handover. */
+const MAX_PUBLISH_WAIT = 500;
 
 /**
  * A server without its runtime: admission, peers, sessions, POSTs, rooms and shutdown. The runtime
@@ -171,7 +173,8 @@ export class ServerCore<Request> {
     this.#admission.close();
     for (const exchange of this.#exchanges) exchange.stopAccepting();
     const posts = [...this.#exchanges].map(({ finished }) => finished);
-    return Promise.all([this.connections.drain(), ...posts]);
+    const published = waitAtMost(MAX_PUBLISH_WAIT, this.#bus.flushed());
+    return Promise.all([this.connections.drain(published), ...posts]);
   }
 
   #dropPosts(): void {

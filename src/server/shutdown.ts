@@ -6,7 +6,7 @@ import type { PeerCore } from '../peer/core.js';
 import type { Session } from '../peer/session.js';
 import type { Encoder } from '../protocol/codec/encoder.js';
 import { RpcError, SHUTDOWN_REFUSAL } from '../protocol/errors.js';
-import { REFUSED } from '../protocol/messages.js';
+import { GOAWAY, REFUSED } from '../protocol/messages.js';
 import { ServerReplay } from '../resume/server.js';
 import type { StreamProducer } from '../streams/producer.js';
 import { GOING_AWAY } from '../transport/close-codes.js';
@@ -85,17 +85,23 @@ function giveBack(session: Session, { context }: InboundCall): boolean {
 /**
  * Sends a peer's client on to the next server, refuses its new calls, ends its tracked streams, and
  * closes it once its handlers are done.
+ *
+ * @param published Resolves once this node's broadcasts have reached the other nodes. A client that
+ *   got to one of those sooner would hear them there again.
  */
-export async function drainPeer(core: PeerCore): Promise<void> {
+export async function drainPeer(core: PeerCore, published: Promise<void>): Promise<void> {
   const { session } = core;
-  const { inbox } = session;
+  const { inbox, replay } = session;
   const { code, message, data } = SHUTDOWN_REFUSAL;
-  // Before any refusal, so that the client sends what is refused to the next server at once.
-  if (session.replay instanceof ServerReplay) session.replay.handOver();
   refuseCalls(session, false);
   for (const call of inbox.activeCalls) {
     const stream = call.resultWriter as StreamProducer | undefined;
     stream?.whenTracked(() => inbox.interrupt(call, new RpcError(code, message, data)));
+  }
+  if (replay instanceof ServerReplay && replay.request.features.includes(GOAWAY)) {
+    replay.isHandedOver = true;
+    await published;
+    session.sendControl(GOAWAY, '[]');
   }
   await inbox.idle();
 

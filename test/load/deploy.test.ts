@@ -8,7 +8,7 @@ import { admin, patient, redis, redisPath } from '../support/redis.js';
 const options = { resume: true, credentials: 'good', reconnect: { minDelay: 10, maxDelay: 100 } };
 
 test.runIf(redisPath)(
-  '50 feeds lose nothing to a rolling deploy, a killed node and a restart of Redis',
+  '50 clients lose nothing to a rolling deploy, nor their feeds to a killed node and a restart of Redis',
   { timeout: 120_000 },
   async () => {
     const store = await redis('--appendonly', 'yes', '--appendfsync', 'always');
@@ -23,7 +23,15 @@ test.runIf(redisPath)(
     const nodes = await Promise.all(ports.map(startNode));
     const url = await roundRobin(ports);
 
-    const peers = Array.from({ length: 50 }, () => client(url, options));
+    let wantsMore = false;
+    const peers = Array.from({ length: 50 }, () =>
+      client(url, { ...options, methods: { more: () => wantsMore } }),
+    );
+    const heard = peers.map((peer) => {
+      const ids: string[] = [];
+      peer.onNotification('said', ([id]) => ids.push(id));
+      return ids;
+    });
     const streams = peers.map((peer) => peer.stream('feed'));
     const feeds = streams.map((): unknown[] => []);
     const feedErrors: unknown[] = [];
@@ -34,8 +42,10 @@ test.runIf(redisPath)(
 
     let isRunning = true;
     const [answered, published, failures]: [string[], string[], unknown[]] = [[], [], []];
+    const counts = peers.map(() => 0);
     const callers = peers.map(async (peer, n) => {
-      for (let count = 0; isRunning; count++) {
+      while (isRunning) {
+        const count = counts[n]++;
         const id = `${n}.${count}`;
         const [method, done] = count % 10 === n % 10 ? ['add', published] : ['work', answered];
         await peer.request(method, [id]).then(
@@ -52,7 +62,20 @@ test.runIf(redisPath)(
 
     for (const [index, port] of ports.entries()) {
       await trafficFlows();
-      await stop(nodes[index]!.child, 'SIGTERM');
+      wantsMore = true;
+      const answers = peers.map((peer) => peer.stream('answer'));
+      await Promise.all(answers.map((answer) => answer.next()));
+      const words = Promise.all(answers.map((answer) => collect(answer)));
+      const stopped = stop(nodes[index]!.child, 'SIGTERM');
+      await nodes[index]!.prints(/closing/);
+
+      // The streams go on until each client has made more calls, so none of those can wait for one.
+      const before = [...counts];
+      await vi.waitUntil(() => counts.every((count, n) => count > before[n]! + 5), patient);
+      expect(nodes[index]!.child.exitCode).toBe(null);
+      wantsMore = false;
+      expect((await words).map((all) => all.at(-1))).toEqual(peers.map(() => 'end'));
+      await stopped;
       expect(await nodes[index]!.done).toMatchObject({ code: 0, stderr: '' });
       nodes[index] = await startNode(port);
     }
@@ -87,6 +110,10 @@ test.runIf(redisPath)(
     const ran = everyNode.flatMap(({ output }) => output.stdout.match(/(?<=ran )\S+/g) ?? []);
     expect(ran.length).toBeGreaterThanOrEqual(answered.length);
     expect(new Set(ran).size).toBe(ran.length);
+    for (const ids of heard) {
+      expect(ids.length).toBeGreaterThan(100);
+      expect(new Set(ids).size).toBe(ids.length);
+    }
     await Promise.all(peers.map((peer) => peer.close()));
   },
 );

@@ -31,6 +31,7 @@ async function load(name: string, folder: string) {
     name,
     folder,
     files,
+    importEntry,
     Peer: main.Peer,
     RpcError: main.RpcError,
     richValues: main.richValues,

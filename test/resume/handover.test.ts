@@ -1,8 +1,9 @@
 // A client with resume goes on to the next server at once, while the old one finishes what it runs.
 
+import { setTimeout as delay } from 'node:timers/promises';
 import { describe, expect, test } from 'vitest';
 import { type ConnectOptions, type Peer, tracked } from 'wirepeer';
-import type { ServeOptions } from 'wirepeer/server';
+import type { Backplane, BackplaneListener, ServeOptions } from 'wirepeer/server';
 import { deployment } from '../support/deploy.js';
 import {
   bare,
@@ -120,6 +121,34 @@ test('broadcasts and rooms leave out the old connection, which can still be name
   expect(await old.room('team').members()).toEqual([]);
   await Promise.all([answer.return!(), retired]);
   expect(heard.all).toHaveLength(3);
+});
+
+test('a broadcast that is still on its way to the next server is not heard there again', async () => {
+  const nodes = new Set<BackplaneListener>();
+  const backplane: Backplane = {
+    connect: async (listener) => (
+      nodes.add(listener),
+      {
+        subscribe: async () => {},
+        unsubscribe: async () => {},
+        close: async () => {},
+        async publish(channel, message) {
+          await delay(100);
+          for (const node of nodes) node.onMessage(channel, message);
+          return nodes.size;
+        },
+      }
+    ),
+  };
+  const { peer, answer, old, opens, retire } = await busy({}, { backplane });
+  const heard = new Inbox();
+  peer.onNotification('say', ([text]) => heard.push(text));
+  old.broadcast('say', ['first']);
+  const retired = retire();
+  await opens.next();
+  old.broadcast('say', ['second']);
+  expect(await heard.take(2)).toEqual(['first', 'second']);
+  await Promise.all([answer.return!(), retired]);
 });
 
 test('a subscription is renewed on the next server, and hears no more of the old', async () => {

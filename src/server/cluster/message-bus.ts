@@ -73,6 +73,7 @@ export class MessageBus {
   #connection?: BackplaneConnection | undefined;
   /** Set by a backplane failure, and cleared by the next successful `publish`. */
   #inOutage = false;
+  #lastSent?: Promise<unknown>;
   #listing?: Promise<string[]> | undefined;
 
   constructor(report: (error: unknown) => void) {
@@ -173,9 +174,14 @@ export class MessageBus {
     header: Headers[K],
     body = '',
   ): void {
-    this.#write(kind, header, body, (to, message) =>
+    this.#lastSent = this.#write(kind, header, body, (to, message) =>
       to.send ? to.send(channel, message) : to.publish(channel, message),
     ).catch(ignore);
+  }
+
+  /** Resolves once the backplane has passed on, or lost, all that `publishOrDrop` was given so far. */
+  async flushed(): Promise<void> {
+    await this.#lastSent;
   }
 
   async #write<T>(
