@@ -16,6 +16,10 @@ const defaults = {
   /** Contenders that could take part, but do not. */
   without: [],
   clients: 1,
+  /** What a rate is for each second of: the 'clock', or the server's 'cpu' time. */
+  meter: 'clock',
+  /** Whether each turn has a new server process. */
+  freshServer: false,
   turnMs: 100,
   warmUps: 8,
   /** Rounds go on for this long, warm-up included. The sum of these is most of a full run. */
@@ -35,6 +39,7 @@ const crowd = {
   clients: 1000,
   warmUps: 2,
 };
+const manyPages = (settings) => ({ work: ['callsOnEach', settings], clients: 300, meter: 'cpu' });
 const besideRoom = { against: ['wirepeer, room'], seconds: 12 };
 const page = { place: 'chromium' };
 const headline = { headline: true };
@@ -45,6 +50,19 @@ function load(title, ...settings) {
 
 /** In the order in which they run. Neighbours with one `place` and `clients` share processes. */
 export const loads = {
+  'server-cpu': load('Server CPU, 300 clients with one call each', manyPages(), headline, {
+    seconds: 26,
+  }),
+  'server-cold': load(
+    'Server CPU, its first 3,000 such calls',
+    manyPages({ total: 3000 }),
+    headline,
+    {
+      freshServer: true,
+      warmUps: 1,
+      seconds: 50,
+    },
+  ),
   'chromium-128': load('Chromium, 128 calls in flight', page, calls(128), headline),
   'chromium-16': load('Chromium, 16 calls in flight', page, calls(16)),
   'chromium-up': load('Chromium, notifications to the server', page, up, headline),

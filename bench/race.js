@@ -2,6 +2,7 @@
 
 import { randomInt } from 'node:crypto';
 import { contenders } from './contenders/index.js';
+import { takeTurn } from './turn.js';
 
 const MIN_ROUNDS = 5;
 const MAX_ROUNDS = 41;
@@ -13,12 +14,10 @@ function* shuffled(items) {
 }
 
 /**
- * Runs `load` for `rounds`, or else for its own time. `afterWarmUp` is awaited before the first turn
- * that counts. Each run has its `rates` by round, with a hole for each round that it sat out.
+ * Runs `load` for `rounds`, or else for its own time. `profiles`, if given, cover the turns that
+ * count. Each run has its `rates` by round, with a hole for each round that it sat out.
  */
-export async function race(load, pairs, { rounds, afterWarmUp }) {
-  const [workload, settings] = load.work;
-  const turn = ({ pair }) => pair.turn(workload, { ...settings, ms: load.turnMs });
+export async function race(load, pairs, { rounds, profiles }) {
   const runs = pairs.map((pair) => ({ pair, name: pair.name, peak: 0, rates: [], latencies: [] }));
   const end = performance.now() + load.seconds * 1000;
 
@@ -30,10 +29,16 @@ export async function race(load, pairs, { rounds, afterWarmUp }) {
     // No warm-up makes up for being this slow, and the long turns would use up the load's time.
     const hopeless = slowerThan(1 / 20);
     for (const run of shuffled(runs)) {
-      if (!hopeless.includes(run)) run.peak = Math.max(run.peak, (await turn(run)).rate);
+      if (hopeless.includes(run)) continue;
+      run.peak = Math.max(run.peak, (await takeTurn(load, run.pair)).rate);
     }
   }
-  await afterWarmUp();
+
+  // A fresh server lasts for one turn, and is profiled there.
+  const lasting = pairs.flatMap((pair) =>
+    (load.freshServer ? ['client'] : Object.keys(pair.processes)).map((end) => [pair, end]),
+  );
+  for (const [pair, end] of lasting) await profiles?.start(pair, end);
 
   const stragglers = slowerThan(1 / 2);
   const goesOn = (round) =>
@@ -42,10 +47,11 @@ export async function race(load, pairs, { rounds, afterWarmUp }) {
   for (let round = 0; goesOn(round); round++) {
     for (const run of shuffled(runs)) {
       if (round % STRAGGLER_PERIOD !== 0 && stragglers.includes(run)) continue;
-      const { rate, latencies } = await turn(run);
+      const { rate, latencies } = await takeTurn(load, run.pair, profiles);
       run.rates[round] = rate;
       run.latencies.push(latencies);
     }
   }
+  for (const [pair, end] of lasting) await profiles?.stop(pair, end);
   return runs;
 }

@@ -8,7 +8,7 @@ import { installBuilds } from './builds.js';
 import { readFlags } from './flags.js';
 import { heapPerConnection } from './heap.js';
 import { entrants, loads } from './loads.js';
-import { startProfiles } from './profiles.js';
+import { createProfiles } from './profiles.js';
 import { publish } from './publish.js';
 import { race } from './race.js';
 import { Stage } from './stage.js';
@@ -34,17 +34,14 @@ function describeMachine() {
   ].join(', ');
 }
 
+const profilesOf = (key) => (profile ? createProfiles(profile, key) : undefined);
+
 async function runLoad(key, stage) {
   const pairs = [];
   for (const name of entrants(loads[key], names)) pairs.push(await stage.pair(name));
-  let saveProfiles;
-  const runs = await race(loads[key], pairs, {
-    rounds,
-    async afterWarmUp() {
-      if (profile) saveProfiles = await startProfiles(profile, key, pairs);
-    },
-  });
-  await saveProfiles?.();
+  const profiles = profilesOf(key);
+  const runs = await race(loads[key], pairs, { rounds, profiles });
+  profiles?.save();
   return summarize(loads[key], runs);
 }
 

@@ -4,7 +4,7 @@ import { startChild } from './processes/child.js';
 /** Far longer than any start or turn, so only a contender that has lost a message takes this long. */
 const STALL_MS = 60_000;
 
-function unlessStalled(promise, what) {
+export function unlessStalled(promise, what) {
   let timer;
   const stalled = new Promise((_, reject) => {
     timer = setTimeout(() => reject(new Error(`${what} took over ${STALL_MS} ms`)), STALL_MS);
@@ -23,7 +23,7 @@ export class Stage {
     this.clients = clients;
   }
 
-  /** Resolves to `{ name, processes, turn(workload, settings) }`. */
+  /** Resolves to `{ name, processes, turn(workload, settings), renewServer() }`. */
   async pair(name) {
     if (!this.#pairs.has(name)) {
       this.#pairs.set(name, await unlessStalled(this.#start(name), `Starting ${name}`));
@@ -46,11 +46,20 @@ export class Stage {
       ? await (this.#page ??= await openPage()).addClient(name, url)
       : await this.#fork('client.js', name, url);
     await client.ask('grow', { total: this.clients });
-    return {
-      name,
-      processes: inPage ? { server } : { server, client },
-      turn: (workload, settings) => unlessStalled(client.ask(workload, settings), `${name}'s turn`),
+    const processes = inPage ? { server } : { server, client };
+    const turn = (workload, settings) =>
+      unlessStalled(client.ask(workload, settings), `${name}'s turn`);
+
+    /** Moves the clients, whose process stays warm, to a new server process. Only for 'node'. */
+    const renewServer = async () => {
+      const old = processes.server;
+      processes.server = await unlessStalled(this.#fork('server.js', name), `Starting ${name}`);
+      await turn('move', { to: `ws://127.0.0.1:${processes.server.greeting}` });
+      this.#children.splice(this.#children.indexOf(old), 1);
+      await old.stop();
+      await turn('grow', { total: this.clients });
     };
+    return { name, processes, turn, renewServer };
   }
 
   async #fork(file, ...args) {

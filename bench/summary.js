@@ -4,7 +4,7 @@ import { contenders } from './contenders/index.js';
 
 export const round3 = (value) => Number(value.toPrecision(3));
 
-function quantiles(values, ...shares) {
+export function quantiles(values, ...shares) {
   // `flat` drops the holes of the rounds that were sat out.
   const sorted = values.flat().sort((a, b) => a - b);
   return shares.map((share) => round3(sorted[Math.round((sorted.length - 1) * share)]));
@@ -14,7 +14,9 @@ function quantiles(values, ...shares) {
 export function summarize({ subject, against }, runs) {
   const figures = {};
   for (const { name, rates, latencies } of runs) {
-    const [p50, p99] = quantiles(latencies, 0.5, 0.99);
+    const [p50, p99] = latencies.some((turn) => turn.length > 0)
+      ? quantiles(latencies, 0.5, 0.99)
+      : [];
     figures[name] = { rate: quantiles(rates, 0.5)[0], p50, p99 };
   }
   const ours = runs.find(({ name }) => name === subject).rates;

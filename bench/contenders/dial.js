@@ -19,4 +19,7 @@ export function onMessage(socket, listener) {
 }
 
 /** The `connect` of a library that is the same at both ends, given its `link(socket, methods)`. */
-export const connectWith = (link) => async (url, news) => link(await dial(url), { news });
+export const connectWith = (link) => async (url, news) => {
+  const socket = await dial(url);
+  return { ...link(socket, { news }), close: () => socket.close() };
+};

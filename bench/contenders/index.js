@@ -1,7 +1,7 @@
 // Each library, set up as its docs say, has a folder with two modules of one shape:
 //
 //   server.js  serve({ methods, streams }, options) → { port, broadcast(params), notify?(params) }
-//   client.js  connect(url, news, options)          → { call, notify?, stream?, listen? }
+//   client.js  connect(url, news, options)          → { call, close, notify?, stream?, listen? }
 //
 // `methods` are async functions of params, and `streams` async generators. The server's `broadcast`
 // reaches the `news` of every client, and `notify` that of the newest, where a library tells the two

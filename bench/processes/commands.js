@@ -1,6 +1,5 @@
 // A child's side of child.js. A command that fails ends the process, and with it the run.
 
-import { writeFileSync } from 'node:fs';
 import { Session } from 'node:inspector/promises';
 
 let session;
@@ -12,6 +11,12 @@ const common = {
     return process.memoryUsage().heapUsed;
   },
 
+  /** The seconds of CPU time that all the threads of this process have used, the kernel's included. */
+  cpu() {
+    const { user, system } = process.cpuUsage();
+    return (user + system) / 1e6;
+  },
+
   async startProfile() {
     session = new Session();
     session.connect();
@@ -19,10 +24,10 @@ const common = {
     await session.post('Profiler.start');
   },
 
-  async saveProfile({ file }) {
+  async stopProfile() {
     const { profile } = await session.post('Profiler.stop');
     session.disconnect();
-    writeFileSync(file, JSON.stringify(profile));
+    return profile;
   },
 };
 

@@ -17,5 +17,5 @@ export async function measure(ms, lanes, step) {
     }
   }
   await Promise.all(Array.from({ length: lanes }, lane));
-  return { rate: (done * 1000) / (performance.now() - start), latencies };
+  return { done, rate: (done * 1000) / (performance.now() - start), latencies };
 }

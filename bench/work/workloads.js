@@ -25,7 +25,7 @@ function check(actual, expected) {
 
 /**
  * Connects one client, and returns the workloads. Each takes `ms` and its load's settings, and
- * resolves to `{ rate, latencies }`.
+ * resolves to `{ done, rate, latencies }`.
  */
 export async function createWorkloads(connect, url, options) {
   const clients = [];
@@ -44,7 +44,7 @@ export async function createWorkloads(connect, url, options) {
   }
 
   await dial();
-  const [client] = clients;
+  let [client] = clients;
 
   return {
     /** Not a workload: opens more connections, up to `total`. */
@@ -52,6 +52,30 @@ export async function createWorkloads(connect, url, options) {
       while (clients.length < total) {
         await Promise.all(Array.from({ length: Math.min(50, total - clients.length) }, dial));
       }
+    },
+
+    /** Not a workload: closes every connection, and opens one to the server at `to`. */
+    async move({ to }) {
+      await Promise.all(clients.splice(0).map((each) => each.close()));
+      url = to;
+      await dial();
+      [client] = clients;
+    },
+
+    /** Keeps one call in flight on each connection, for `ms` or until `total` have been made. */
+    async callsOnEach({ ms, total }) {
+      const start = performance.now();
+      let done = 0;
+      const isOver = () => (total ? done >= total : performance.now() - start >= ms);
+      await Promise.all(
+        clients.map(async (each) => {
+          while (!isOver()) {
+            const a = done++;
+            check(await each.call('add', { a, b: 1 }), a + 1);
+          }
+        }),
+      );
+      return { done, rate: (done * 1000) / (performance.now() - start), latencies: [] };
     },
 
     calls: ({ ms, lanes }) =>

@@ -7,10 +7,12 @@ async function read(items, onItem) {
 }
 
 export async function connect(url, news) {
-  const orpc = createORPCClient(new RPCLink({ websocket: await dial(url) }));
+  const websocket = await dial(url);
+  const orpc = createORPCClient(new RPCLink({ websocket }));
   return {
     call: (name, params) => orpc[name](params),
     stream: async (name, params, onItem) => read(await orpc[name](params), onItem),
     listen: async () => void read(await orpc.news(), news),
+    close: () => websocket.close(),
   };
 }

@@ -8,5 +8,6 @@ export async function connect(url, news) {
     call: (name, params) => client.call(name, params),
     notify: (name, params) => client.notify(name, params),
     listen: () => client.subscribe('news'),
+    close: () => client.close(),
   };
 }

@@ -7,5 +7,6 @@ export async function connect(url, news) {
   return {
     call: (name, params) => socket.emitWithAck(name, params),
     notify: (name, params) => socket.emit(name, params),
+    close: () => socket.disconnect(),
   };
 }

@@ -18,5 +18,6 @@ export async function connect(url, news) {
       new Promise((onStarted, onError) =>
         trpc.news.subscribe(undefined, { onData: news, onStarted, onError }),
       ),
+    close: () => client.close(),
   };
 }

@@ -39,5 +39,6 @@ export const adaptConnect = (connect) => async (url, news, options) => {
     async stream(name, params, onItem) {
       for await (const item of peer.stream(name, params)) onItem(item);
     },
+    close: () => peer.close(),
   };
 };
