@@ -3,6 +3,7 @@
 import { parseArgs } from 'node:util';
 import { contenders } from './contenders/index.js';
 import { loads } from './loads.js';
+import { waits } from './waits.js';
 
 function refuse(message) {
   console.error(message);
@@ -32,7 +33,7 @@ export function readFlags() {
   const values = parse();
   if (!/^[1-9]\d*$/.test(values.rounds ?? '1')) refuse('--rounds must be a whole number above 0');
   return {
-    keys: pick('load', values.loads, [...Object.keys(loads), 'heap']),
+    keys: pick('load', values.loads, [...Object.keys(loads), ...Object.keys(waits), 'heap']),
     names: pick('contender', values.only, Object.keys(contenders)),
     rounds: values.rounds && Number(values.rounds),
     profile: values.profile,

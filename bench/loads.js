@@ -24,22 +24,33 @@ const defaults = {
   warmUps: 8,
   /** Rounds go on for this long, warm-up included. The sum of these is most of a full run. */
   seconds: 22,
+  /** Whether each connection has one call in flight, so that nothing is packed. These lead the tables. */
+  ordinary: false,
   /** Whether the load is in the README and the chart. */
   headline: false,
 };
 
+const ordinary = { ordinary: true };
+// A burst's ratio is far from 1, so fewer rounds tell it well enough.
+const burst = { seconds: 18 };
+
 // `work` is a function of work/workloads.js, and its settings.
-const calls = (lanes) => ({ work: ['calls', { lanes }] });
-const large = { work: ['large'] };
-const up = { work: ['notifications'], needs: 'notifications' };
-const down = { work: ['news', { method: 'notifyBurst', count: 1000, lanes: 2 }] };
+const calls = (lanes) => ({ work: ['calls', { lanes }], ...(lanes === 1 ? ordinary : burst) });
+const large = { work: ['large'], ...ordinary };
+const up = { work: ['notifications'], needs: 'notifications', ...burst };
+const down = { work: ['news', { method: 'notifyBurst', count: 1000, lanes: 2 }], ...burst };
 const stream = { work: ['stream'], needs: 'streams' };
 const crowd = {
   work: ['news', { method: 'broadcastBurst', count: 20, lanes: 1 }],
   clients: 1000,
   warmUps: 2,
 };
-const manyPages = (settings) => ({ work: ['callsOnEach', settings], clients: 300, meter: 'cpu' });
+const manyPages = (settings) => ({
+  work: ['callsOnEach', settings],
+  clients: 300,
+  meter: 'cpu',
+  ...ordinary,
+});
 const besideRoom = { against: ['wirepeer, room'], seconds: 12 };
 const page = { place: 'chromium' };
 const headline = { headline: true };
@@ -66,7 +77,7 @@ export const loads = {
   'chromium-128': load('Chromium, 128 calls in flight', page, calls(128), headline),
   'chromium-16': load('Chromium, 16 calls in flight', page, calls(16)),
   'chromium-up': load('Chromium, notifications to the server', page, up, headline),
-  'chromium-down': load('Chromium, notifications to the page', page, down, headline, {
+  'chromium-down': load('Chromium, notifications to the page', page, down, {
     // In a browser it takes one message for each 4 ms timer, so a turn would last eight seconds.
     without: ['vscode-ws-jsonrpc'],
   }),
@@ -75,7 +86,7 @@ export const loads = {
   'node-128': load('Node, 128 calls in flight', calls(128), headline),
   'node-16': load('Node, 16 calls in flight', calls(16)),
   'node-notifications': load('Node, notifications to the server', up),
-  'node-serial': load('Node, one call at a time', calls(1)),
+  'node-serial': load('Node, one call at a time', calls(1), headline),
   'node-large': load('Node, 60 kB each way', large, headline),
   unpacked: load('Node, 128 in flight, with `pack: false`', calls(128), {
     subject: 'wirepeer, unpacked',
@@ -90,7 +101,7 @@ export const loads = {
     against: ['wirepeer'],
     seconds: 8,
   }),
-  bytes: load('Node, 500 kB of bytes each way', {
+  bytes: load('Node, 500 kB of bytes each way', ordinary, {
     work: ['bytes'],
     subject: 'wirepeer, richValues',
     against: ['socket.io'],
@@ -101,9 +112,9 @@ export const loads = {
     place: 'link',
     turnMs: 1500,
     warmUps: 1,
-    seconds: 40,
+    seconds: 34,
   }),
-  broadcast: load('Broadcasts to 1,000 clients', crowd, headline, { seconds: 40 }),
+  broadcast: load('Broadcasts to 1,000 clients', crowd, headline, { seconds: 34 }),
   topic: load('A topic to 1,000 readers, in memory', crowd, besideRoom, {
     subject: 'wirepeer, topic',
   }),

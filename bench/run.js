@@ -14,9 +14,10 @@ import { race } from './race.js';
 import { Stage } from './stage.js';
 import { summarize } from './summary.js';
 import { tables } from './tables.js';
+import { measureWait, waits } from './waits.js';
 
 const { keys, names, rounds, profile, isFullRun } = readFlags();
-const raced = keys.filter((key) => key !== 'heap');
+const raced = keys.filter((key) => key in loads);
 
 // Dying of a signal would skip the `exit` listeners, which end Chromium and the other processes.
 for (const signal of ['SIGINT', 'SIGTERM', 'SIGHUP']) {
@@ -48,7 +49,7 @@ async function runLoad(key, stage) {
 const announce = (key) => console.error(`${Math.round(process.uptime())} s: running ${key}`);
 
 installBuilds();
-const results = { machine: describeMachine(), loads: {}, heap: {} };
+const results = { machine: describeMachine(), loads: {}, waits: {}, heap: {} };
 
 let stage;
 for (const key of raced) {
@@ -61,9 +62,16 @@ for (const key of raced) {
 }
 await stage?.close();
 
+for (const key of keys.filter((key) => key in waits)) {
+  announce(key);
+  const profiles = profilesOf(key);
+  results.waits[key] = await measureWait(waits[key], names, { rounds, profiles });
+  profiles?.save();
+}
+
 if (keys.includes('heap')) {
   announce('heap');
-  for (const name of new Set(['wirepeer', ...names])) {
+  for (const name of new Set(['wirepeer', ...names, 'bare ws'])) {
     results.heap[name] = await heapPerConnection(name);
   }
 }

@@ -39,7 +39,8 @@ export class Stage {
 
   async #start(name) {
     const server = await this.#fork('server.js', name);
-    const entrance = this.place === 'link' ? await this.#fork('relay.js', server.greeting) : server;
+    const entrance =
+      this.place === 'link' ? await this.#fork('relay.js', server.greeting, 25) : server;
     const url = `ws://127.0.0.1:${entrance.greeting}`;
     const inPage = this.place === 'chromium';
     const client = inPage

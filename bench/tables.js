@@ -3,10 +3,22 @@
 import { contenders } from './contenders/index.js';
 import { loads } from './loads.js';
 import { count, table } from './report.js';
+import { waits } from './waits.js';
 
-/** Each load that ran, with its figures. */
+/** Each load that ran, with its figures. The ordinary ones come before the bursts. */
 export const measured = (results) =>
-  Object.entries(results.loads).map(([key, figures]) => ({ ...loads[key], ...figures }));
+  Object.entries(results.loads)
+    .map(([key, figures]) => ({ ...loads[key], ...figures }))
+    .sort((a, b) => b.ordinary - a.ordinary);
+
+const isRival = (name) => contenders[name].role === 'rival';
+
+const overBareWs = (bytesByName) =>
+  Object.fromEntries(
+    Object.entries(bytesByName)
+      .filter(([name]) => name !== 'bare ws')
+      .map(([name, bytes]) => [name, bytes - bytesByName['bare ws']]),
+  );
 
 const rateOf = (load) => count(load.contenders[load.subject].rate);
 
@@ -44,8 +56,45 @@ function ratios(rows) {
 }
 
 function heap(bytesByName) {
-  const rows = Object.entries(bytesByName).map(([name, bytes]) => [name, count(bytes)]);
-  return rows.length === 0 ? '' : table(['Server', 'Heap per idle connection, bytes'], rows);
+  const extra = overBareWs(bytesByName);
+  const rows = Object.entries(bytesByName).map(([name, bytes]) => [
+    name,
+    count(bytes),
+    count(extra[name]),
+  ]);
+  const head = ['Server', 'Heap per idle connection, bytes', 'Over bare ws'];
+  return rows.length === 0 ? '' : table(head, rows);
+}
+
+/** The figures of which less is better, each with the title of its row. */
+function costs(results) {
+  const rows = Object.entries(results.waits).map(([key, figures]) => [waits[key].title, figures]);
+  const extra = overBareWs(results.heap);
+  if ('wirepeer' in extra) rows.push(['Heap for an idle connection, over bare ws, bytes', extra]);
+  return rows;
+}
+
+function costsByContender(rows) {
+  if (rows.length === 0) return '';
+  const names = Object.keys(contenders).filter(
+    (name) => contenders[name].role !== 'variant' && rows.some(([, figures]) => name in figures),
+  );
+  return table(
+    ['Less is better', ...names],
+    rows.map(([title, figures]) => [title, ...names.map((name) => count(figures[name]))]),
+  );
+}
+
+function costsBesideBestRival(rows) {
+  return table(
+    ['Less is better', 'wirepeer', 'Best rival'],
+    rows.map(([title, figures]) => {
+      const [best] = Object.keys(figures)
+        .filter(isRival)
+        .sort((a, b) => figures[a] - figures[b]);
+      return [title, count(figures.wirepeer), best ? `${count(figures[best])}, ${best}` : ''];
+    }),
+  );
 }
 
 /** The sections of docs/performance.md. One with nothing to show is empty. */
@@ -57,16 +106,27 @@ export function tables(results) {
   return {
     machine: `Measured on ${results.machine}.`,
     ratios: ratios(all.filter(({ ratio }) => ratio !== undefined)),
+    costs: costsByContender(costs(results)),
     rates: byContender('Per second', all, ({ rate }) => count(rate)),
     latencies: byContender('p50 / p99, ms', calls, ({ p50, p99 }) => `${p50} / ${p99}`),
     heap: heap(results.heap),
   };
 }
 
-export const headline = (results) =>
-  table(
+/** The README's tables. The load with the lowest ratio to a rival is there, headline or not. */
+export function headline(results) {
+  const raced = measured(results).filter((load) => isRival(load.against));
+  const [worst] = raced.toSorted((a, b) => a.ratio - b.ratio);
+  const rates = table(
     ['Load', 'Per second', 'Fastest rival', 'Ratio'],
-    measured(results)
-      .filter((load) => load.headline)
-      .map((load) => [load.title, rateOf(load), load.against, `${load.ratio.toFixed(1)}×`]),
+    raced
+      .filter((load) => load.headline || load === worst)
+      .map((load) => [
+        load === worst ? `${load.title} (our worst)` : load.title,
+        rateOf(load),
+        load.against,
+        `${load.ratio.toFixed(load.ratio < 2 ? 2 : 1)}×`,
+      ]),
   );
+  return `${rates}\n\n${costsBesideBestRival(costs(results))}`;
+}

@@ -8,9 +8,13 @@
 // apart. A client that must subscribe to get news does so in `listen()`. `call` and `notify` take
 // (name, params), and `stream(name, params, onItem)` resolves when the stream has ended.
 //
+// A rival that has 'login' refuses a client without `options.token`, if that is set. Its client.js
+// also exports `logInAndCall(url, token, name, params) → { result, close }`, which connects and makes
+// one call as early as the library allows.
+//
 // client.js also runs in a browser, so it must import nothing from Node.
 
-const everything = ['notifications', 'streams'];
+const everything = ['notifications', 'streams', 'login'];
 const rival = (folder, ...has) => ({ folder, has, role: 'rival' });
 
 /** wirepeer with other options, at both ends. It runs only in a load that names it. */
@@ -31,15 +35,15 @@ export const contenders = {
     server: { fanOut: 'topic', redis: true },
   }),
   ...(process.env.BASELINE && { baseline: rival('baseline', ...everything) }),
-  'rpc-websockets': rival('rpc-websockets', 'notifications'),
+  'rpc-websockets': rival('rpc-websockets', 'notifications', 'login'),
   birpc: rival('birpc', 'notifications'),
   'json-rpc-2.0': rival('json-rpc-2.0', 'notifications'),
-  'socket.io': rival('socket.io', 'notifications'),
+  'socket.io': rival('socket.io', 'notifications', 'login'),
   'vscode-ws-jsonrpc': rival('vscode-ws-jsonrpc', 'notifications'),
   capnweb: rival('capnweb', 'notifications', 'streams'),
-  tRPC: rival('trpc', 'streams'),
+  tRPC: rival('trpc', 'streams', 'login'),
   oRPC: rival('orpc', 'streams'),
-  'bare ws': { folder: 'bare-ws', has: ['notifications'], role: 'yardstick' },
+  'bare ws': { folder: 'bare-ws', has: ['notifications', 'login'], role: 'yardstick' },
 };
 
 /** Where the module of a contender's `end` is: its 'client' or its 'server'. */

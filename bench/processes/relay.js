@@ -1,20 +1,19 @@
-// A long link: a TCP relay to a local port, which delays each direction by 25 ms.
+// A long link: a TCP relay to a local port, which delays each direction by a given time.
 
 import { once } from 'node:events';
 import { connect, createServer } from 'node:net';
 import { answerCommands } from './commands.js';
 
-const DELAY_MS = 25;
 /** The most that the link holds in one direction. That allows 670 MB/s, which nobody reaches. */
 const MAX_HELD_BYTES = 2 ** 24;
 
 const host = '127.0.0.1';
-const port = Number(process.argv[2]);
+const [port, delayMs] = process.argv.slice(2).map(Number);
 
 function forward(from, to) {
   let held = 0;
   // Timers of one duration fire in the order in which they were set.
-  const later = (action) => setTimeout(action, DELAY_MS);
+  const later = (action) => setTimeout(action, delayMs);
   from.on('data', (chunk) => {
     if ((held += chunk.length) > MAX_HELD_BYTES) from.pause();
     const written = () => (held -= chunk.length) <= MAX_HELD_BYTES && from.resume();

@@ -28,6 +28,13 @@ export function createApi({ notify, broadcast }) {
         produced = 0;
         while (produced % 64 !== 0 || performance.now() < end) yield { n: produced++ };
       },
+      /** A slow stream, as of a long answer: an item every 50 ms. */
+      async *ticks({ count }) {
+        for (let n = 0; n < count; n++) {
+          yield { n };
+          await new Promise((resolve) => setTimeout(resolve, 50));
+        }
+      },
     },
   };
 }

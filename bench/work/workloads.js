@@ -32,6 +32,8 @@ export async function createWorkloads(connect, url, options) {
   let [listening, noted, asked, heard] = [0, 0, 0, 0];
   /** The bursts that are under way, oldest first. Each ends when `heard` reaches its `total`. */
   const bursts = [];
+  /** What the `bytes` workload sends. It is made once, since making it leaves much garbage. */
+  let bytes;
 
   async function dial() {
     let last = 0;
@@ -93,7 +95,7 @@ export async function createWorkloads(connect, url, options) {
     },
 
     async bytes({ ms }) {
-      const bytes = Uint8Array.from({ length: 500_000 }, (_, n) => n % 251);
+      bytes ??= Uint8Array.from({ length: 500_000 }, (_, n) => n % 251);
       const echo = async () => (await client.call('echo', { bytes })).bytes;
       check(
         (await echo()).every((byte, n) => byte === bytes[n]),

@@ -1,6 +1,6 @@
 // The yardstick: one JSON-RPC message to a frame, with no checks, timeouts or errors.
 
-import { connectWith, onMessage } from '../dial.js';
+import { connectWith, dial, onMessage } from '../dial.js';
 
 export function link(socket, methods) {
   let pending;
@@ -25,3 +25,9 @@ export function link(socket, methods) {
 }
 
 export const connect = connectWith(link);
+
+/** It checks no token. It shows the least that a WebSocket allows: the upgrade, and then the call. */
+export async function logInAndCall(url, token, name, params) {
+  const socket = await dial(url);
+  return { result: await link(socket, {}).call(name, params), close: () => socket.close() };
+}

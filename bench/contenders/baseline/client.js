@@ -1,4 +1,7 @@
-import * as build from 'wirepeer-baseline';
-import { adaptConnect } from '../wirepeer/adapters.js';
+// The twin of ../wirepeer/client.js. Keep them alike, so that only the builds differ in a race.
 
-export const connect = adaptConnect(build.connect);
+import * as build from 'wirepeer-baseline';
+import { adaptConnect, adaptLogInAndCall } from '../wirepeer/adapt-client.js';
+
+export const connect = adaptConnect(build);
+export const logInAndCall = adaptLogInAndCall(build);

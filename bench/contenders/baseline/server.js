@@ -1,4 +1,7 @@
-import * as build from 'wirepeer-baseline/server';
-import { adaptServe } from '../wirepeer/adapters.js';
+// The twin of ../wirepeer/server.js. Keep them alike, so that only the builds differ in a race.
 
-export const serve = adaptServe(build.serve);
+import * as build from 'wirepeer-baseline';
+import { serve as serveBuild } from 'wirepeer-baseline/server';
+import { adaptServe } from '../wirepeer/adapt-server.js';
+
+export const serve = adaptServe(build, serveBuild);

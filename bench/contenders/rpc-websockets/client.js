@@ -11,3 +11,10 @@ export async function connect(url, news) {
     close: () => client.close(),
   };
 }
+
+export async function logInAndCall(url, token, name, params) {
+  const client = new Client(url);
+  await new Promise((resolve) => client.on('open', resolve));
+  await client.login({ token });
+  return { result: await client.call(name, params), close: () => client.close() };
+}

@@ -10,3 +10,8 @@ export async function connect(url, news) {
     close: () => socket.disconnect(),
   };
 }
+
+export async function logInAndCall(url, token, name, params) {
+  const socket = io(url, { transports: ['websocket'], forceNew: true, auth: { token } });
+  return { result: await socket.emitWithAck(name, params), close: () => socket.disconnect() };
+}

@@ -21,3 +21,9 @@ export async function connect(url, news) {
     close: () => client.close(),
   };
 }
+
+export async function logInAndCall(url, token, name, params) {
+  const client = createWSClient({ url, connectionParams: { token } });
+  const trpc = createTRPCClient({ links: [wsLink({ client })] });
+  return { result: await trpc[name].query(params), close: () => client.close() };
+}

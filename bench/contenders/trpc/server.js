@@ -3,7 +3,7 @@ import { initTRPC } from '@trpc/server';
 import { applyWSSHandler } from '@trpc/server/adapters/ws';
 import { listen } from '../listen.js';
 
-export async function serve({ methods, streams }) {
+export async function serve({ methods, streams }, { token } = {}) {
   const t = initTRPC.create();
   // A procedure gets no input without a parser. No contender checks params, so this one does not.
   const procedure = t.procedure.input((params) => params);
@@ -20,6 +20,10 @@ export async function serve({ methods, streams }) {
     routes[name] = procedure.subscription(({ input }) => generate(input));
   }
   const wss = await listen();
-  applyWSSHandler({ wss, router: t.router(routes) });
+  function logIn({ info }) {
+    if (info.connectionParams?.token !== token) throw new Error('Refused');
+    return {};
+  }
+  applyWSSHandler({ wss, router: t.router(routes), createContext: token && logIn });
   return { port: wss.address().port, broadcast: (params) => events.emit('news', params) };
 }

@@ -1,4 +1,7 @@
-import * as build from 'wirepeer';
-import { adaptConnect, withValues } from './adapters.js';
+// The twin of ../baseline/client.js. Keep them alike, so that only the builds differ in a race.
 
-export const connect = withValues(adaptConnect(build.connect), build);
+import * as build from 'wirepeer';
+import { adaptConnect, adaptLogInAndCall } from './adapt-client.js';
+
+export const connect = adaptConnect(build);
+export const logInAndCall = adaptLogInAndCall(build);

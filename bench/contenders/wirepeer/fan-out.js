@@ -3,7 +3,6 @@
 import { spawn } from 'node:child_process';
 import { once } from 'node:events';
 import { createServer } from 'node:net';
-import { serve } from 'wirepeer/server';
 
 /** Starts a Redis that ends with this process, and resolves to a backplane on it. */
 async function startRedis() {
@@ -22,7 +21,7 @@ async function startRedis() {
   return redisBackplane({ url: `redis://127.0.0.1:${port}` });
 }
 
-export async function serveFanOut({ methods }, { fanOut, redis }) {
+export async function serveFanOut(serve, methods, { fanOut, redis }) {
   const server = await serve({
     port: 0,
     backplane: redis ? await startRedis() : undefined,

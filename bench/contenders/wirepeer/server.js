@@ -1,8 +1,7 @@
+// The twin of ../baseline/server.js. Keep them alike, so that only the builds differ in a race.
+
 import * as build from 'wirepeer';
 import { serve as serveBuild } from 'wirepeer/server';
-import { adaptServe, withValues } from './adapters.js';
-import { serveFanOut } from './fan-out.js';
+import { adaptServe } from './adapt-server.js';
 
-const servePlain = withValues(adaptServe(serveBuild), build);
-
-export const serve = (api, options) => (options?.fanOut ? serveFanOut : servePlain)(api, options);
+export const serve = adaptServe(build, serveBuild);
