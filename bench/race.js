@@ -9,16 +9,23 @@ const MAX_ROUNDS = 41;
 /** A rival at under half the pace of the fastest takes a turn once in this many rounds. */
 const STRAGGLER_PERIOD = 4;
 
-function* shuffled(items) {
+export function* shuffled(items) {
   for (const left = [...items]; left.length > 0;) yield left.splice(randomInt(left.length), 1)[0];
 }
 
 /**
  * Runs `load` for `rounds`, or else for its own time. `profiles`, if given, cover the turns that
- * count. Each run has its `rates` by round, with a hole for each round that it sat out.
+ * count. Each run has its `rates` by round, with a hole for each round that it sat out. A
+ * contender with several of the `pairs` uses them by turns.
  */
 export async function race(load, pairs, { rounds, profiles }) {
-  const runs = pairs.map((pair) => ({ pair, name: pair.name, peak: 0, rates: [], latencies: [] }));
+  const runs = [...new Set(pairs.map(({ name }) => name))].map((name) => ({
+    name,
+    copies: pairs.filter((pair) => pair.name === name),
+    peak: 0,
+    rates: [],
+    latencies: [],
+  }));
   const end = performance.now() + load.seconds * 1000;
 
   const rivals = runs.filter(({ name }) => contenders[name].role === 'rival');
@@ -28,9 +35,10 @@ export async function race(load, pairs, { rounds, profiles }) {
   for (let round = 0; round < load.warmUps; round++) {
     // No warm-up makes up for being this slow, and the long turns would use up the load's time.
     const hopeless = slowerThan(1 / 20);
-    for (const run of shuffled(runs)) {
+    for (const pair of shuffled(pairs)) {
+      const run = runs.find(({ name }) => name === pair.name);
       if (hopeless.includes(run)) continue;
-      run.peak = Math.max(run.peak, (await takeTurn(load, run.pair)).rate);
+      run.peak = Math.max(run.peak, (await takeTurn(load, pair)).rate);
     }
   }
 
@@ -44,10 +52,14 @@ export async function race(load, pairs, { rounds, profiles }) {
   const goesOn = (round) =>
     rounds ? round < rounds : round < MIN_ROUNDS || (round < MAX_ROUNDS && performance.now() < end);
 
+  let order;
   for (let round = 0; goesOn(round); round++) {
-    for (const run of shuffled(runs)) {
+    // Every second round is the one before it backwards, so that nobody is early more often by luck.
+    order = round % 2 === 0 ? [...shuffled(runs)] : order.toReversed();
+    for (const run of order) {
       if (round % STRAGGLER_PERIOD !== 0 && stragglers.includes(run)) continue;
-      const { rate, latencies } = await takeTurn(load, run.pair, profiles);
+      const pair = run.copies[round % run.copies.length];
+      const { rate, latencies } = await takeTurn(load, pair, profiles);
       run.rates[round] = rate;
       run.latencies.push(latencies);
     }

@@ -10,11 +10,18 @@ import { heapPerConnection } from './heap.js';
 import { entrants, loads } from './loads.js';
 import { createProfiles } from './profiles.js';
 import { publish } from './publish.js';
-import { race } from './race.js';
+import { race, shuffled } from './race.js';
 import { Stage } from './stage.js';
 import { summarize } from './summary.js';
 import { tables } from './tables.js';
 import { measureWait, waits } from './waits.js';
+
+/**
+ * Two processes that run the same code can differ for as long as they live, as in the size that V8
+ * gives their heaps, and more rounds do not even that out. Two builds are often only a few percent
+ * apart, so a race between them spreads each contender over several pairs of processes.
+ */
+const COPIES = process.env.BASELINE ? 3 : 1;
 
 const { keys, names, rounds, profile, isFullRun } = readFlags();
 const raced = keys.filter((key) => key in loads);
@@ -39,7 +46,10 @@ const profilesOf = (key) => (profile ? createProfiles(profile, key) : undefined)
 
 async function runLoad(key, stage) {
   const pairs = [];
-  for (const name of entrants(loads[key], names)) pairs.push(await stage.pair(name));
+  for (let copy = 0; copy < (loads[key].freshServer ? 1 : COPIES); copy++) {
+    for (const name of shuffled(entrants(loads[key], names)))
+      pairs.push(await stage.pair(name, copy));
+  }
   const profiles = profilesOf(key);
   const runs = await race(loads[key], pairs, { rounds, profiles });
   profiles?.save();

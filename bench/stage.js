@@ -23,12 +23,16 @@ export class Stage {
     this.clients = clients;
   }
 
-  /** Resolves to `{ name, processes, turn(workload, settings), renewServer() }`. */
-  async pair(name) {
-    if (!this.#pairs.has(name)) {
-      this.#pairs.set(name, await unlessStalled(this.#start(name), `Starting ${name}`));
+  /**
+   * Resolves to `{ name, processes, turn(workload, settings), renewServer() }`. Each `copy` of a
+   * contender has processes of its own.
+   */
+  async pair(name, copy = 0) {
+    const key = `${name} ${copy}`;
+    if (!this.#pairs.has(key)) {
+      this.#pairs.set(key, await unlessStalled(this.#start(name), `Starting ${name}`));
     }
-    return this.#pairs.get(name);
+    return this.#pairs.get(key);
   }
 
   async close() {

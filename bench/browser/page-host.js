@@ -35,8 +35,8 @@ export async function openPage() {
   const closeBrowser = openInChromium(`http://127.0.0.1:${http.address().port}/`);
   await once(page, 'outcome');
 
-  async function ask(name, command, settings) {
-    waiting.end(JSON.stringify({ name, command, settings }));
+  async function ask({ name, script }, command, settings) {
+    waiting.end(JSON.stringify({ script, command, settings }));
     const [{ result, error }] = await once(page, 'outcome');
     if (error) throw new Error(`${name} failed in the page: ${error}`);
     return result;
@@ -47,8 +47,8 @@ export async function openPage() {
     async addClient(name, url) {
       const script = `/client-${files.size}.js`;
       files.set(script, await bundle(name));
-      await ask(name, 'connect', { script, url });
-      return { ask: (command, settings) => ask(name, command, settings) };
+      await ask({ name, script }, 'connect', { url });
+      return { ask: (command, settings) => ask({ name, script }, command, settings) };
     },
     async close() {
       await closeBrowser();

@@ -27,4 +27,4 @@ export async function startChild(file, ...args) {
 }
 
 // Each child has a listener.
-process.setMaxListeners(100);
+process.setMaxListeners(200);
