@@ -74,6 +74,14 @@ export const loads = {
       seconds: 50,
     },
   ),
+  // Apart from the other Node loads, so that both contenders have new processes. What a process has
+  // allocated before changes how soon glibc gives its memory back, and that sways this load.
+  bytes: load('Node, 500 kB of bytes each way', ordinary, {
+    work: ['bytes'],
+    subject: 'wirepeer, richValues',
+    against: ['socket.io'],
+    seconds: 8,
+  }),
   'chromium-128': load('Chromium, 128 calls in flight', page, calls(128), headline),
   'chromium-16': load('Chromium, 16 calls in flight', page, calls(16)),
   'chromium-up': load('Chromium, notifications to the server', page, up, headline),
@@ -99,12 +107,6 @@ export const loads = {
   rich: load('Node, 128 in flight, with `richValues`', calls(128), {
     subject: 'wirepeer, richValues',
     against: ['wirepeer'],
-    seconds: 8,
-  }),
-  bytes: load('Node, 500 kB of bytes each way', ordinary, {
-    work: ['bytes'],
-    subject: 'wirepeer, richValues',
-    against: ['socket.io'],
     seconds: 8,
   }),
   stream: load('Stream items on loopback', stream, { turnMs: 200, warmUps: 2, seconds: 10 }),
