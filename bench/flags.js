@@ -23,19 +23,26 @@ function pick(kind, list, all) {
 function parse() {
   const text = { type: 'string' };
   try {
-    return parseArgs({ options: { loads: text, only: text, rounds: text, profile: text } }).values;
+    return parseArgs({
+      options: { loads: text, only: text, rounds: text, 'warm-ups': text, profile: text },
+    }).values;
   } catch (error) {
-    refuse(`${error.message}\nThe options are --loads, --only, --rounds and --profile.`);
+    refuse(
+      `${error.message}\nThe options are --loads, --only, --rounds, --warm-ups and --profile.`,
+    );
   }
 }
 
 export function readFlags() {
   const values = parse();
-  if (!/^[1-9]\d*$/.test(values.rounds ?? '1')) refuse('--rounds must be a whole number above 0');
+  for (const flag of ['rounds', 'warm-ups']) {
+    if (!/^[1-9]\d*$/.test(values[flag] ?? '1')) refuse(`--${flag} must be a whole number above 0`);
+  }
   return {
     keys: pick('load', values.loads, [...Object.keys(loads), ...Object.keys(waits), 'heap']),
     names: pick('contender', values.only, Object.keys(contenders)),
     rounds: values.rounds && Number(values.rounds),
+    warmUps: values['warm-ups'] && Number(values['warm-ups']),
     profile: values.profile,
     isFullRun: Object.keys(values).length === 0 && !process.env.BASELINE,
   };

@@ -62,7 +62,9 @@ function load(title, ...settings) {
 /** In the order in which they run. Neighbours with one `place` and `clients` share processes. */
 export const loads = {
   'server-cpu': load('Server CPU, 300 clients with one call each', manyPages(), headline, {
-    seconds: 26,
+    // These processes are new, and wirepeer takes longer than most to reach its pace.
+    warmUps: 14,
+    seconds: 32,
   }),
   'server-cold': load(
     'Server CPU, its first 3,000 such calls',

@@ -18,7 +18,7 @@ export function* shuffled(items) {
  * count. Each run has its `rates` by round, with a hole for each round that it sat out. A
  * contender with several of the `pairs` uses them by turns.
  */
-export async function race(load, pairs, { rounds, profiles }) {
+export async function race(load, pairs, { rounds, warmUps = load.warmUps, profiles }) {
   const runs = [...new Set(pairs.map(({ name }) => name))].map((name) => ({
     name,
     copies: pairs.filter((pair) => pair.name === name),
@@ -32,7 +32,7 @@ export async function race(load, pairs, { rounds, profiles }) {
   const slowerThan = (share) =>
     rivals.filter(({ peak }) => peak < share * Math.max(...rivals.map((run) => run.peak)));
 
-  for (let round = 0; round < load.warmUps; round++) {
+  for (let round = 0; round < warmUps; round++) {
     // No warm-up makes up for being this slow, and the long turns would use up the load's time.
     const hopeless = slowerThan(1 / 20);
     for (const pair of shuffled(pairs)) {

@@ -1,4 +1,5 @@
-// Usage: [BASELINE=other/dist] node run.js [--loads a,b] [--only a,b] [--rounds N] [--profile DIR]
+// Usage: [BASELINE=other/dist] node run.js [--loads a,b] [--only a,b] [--rounds N] [--warm-ups N]
+// [--profile DIR]
 // Races the build in dist/ against its rivals, as docs/performance.md describes. A run with no
 // options and no BASELINE rewrites results.json, and the figures in the docs and the README.
 
@@ -23,7 +24,7 @@ import { measureWait, waits } from './waits.js';
  */
 const COPIES = process.env.BASELINE ? 3 : 1;
 
-const { keys, names, rounds, profile, isFullRun } = readFlags();
+const { keys, names, rounds, warmUps, profile, isFullRun } = readFlags();
 const raced = keys.filter((key) => key in loads);
 
 // Dying of a signal would skip the `exit` listeners, which end Chromium and the other processes.
@@ -51,7 +52,7 @@ async function runLoad(key, stage) {
       pairs.push(await stage.pair(name, copy));
   }
   const profiles = profilesOf(key);
-  const runs = await race(loads[key], pairs, { rounds, profiles });
+  const runs = await race(loads[key], pairs, { rounds, warmUps, profiles });
   profiles?.save();
   return summarize(loads[key], runs);
 }
