@@ -16,25 +16,41 @@ const defaults = {
   /** Contenders that could take part, but do not. */
   without: [],
   clients: 1,
+  /** What a rate is for each second of: the 'clock', or the server's 'cpu' time. */
+  meter: 'clock',
+  /** Whether each turn has a new server process. */
+  freshServer: false,
   turnMs: 100,
   warmUps: 8,
   /** Rounds go on for this long, warm-up included. The sum of these is most of a full run. */
   seconds: 22,
+  /** Whether each connection has one call in flight, so that nothing is packed. These lead the tables. */
+  ordinary: false,
   /** Whether the load is in the README and the chart. */
   headline: false,
 };
 
+const ordinary = { ordinary: true };
+// A burst's ratio is far from 1, so fewer rounds tell it well enough.
+const burst = { seconds: 18 };
+
 // `work` is a function of work/workloads.js, and its settings.
-const calls = (lanes) => ({ work: ['calls', { lanes }] });
-const large = { work: ['large'] };
-const up = { work: ['notifications'], needs: 'notifications' };
-const down = { work: ['news', { method: 'notifyBurst', count: 1000, lanes: 2 }] };
+const calls = (lanes) => ({ work: ['calls', { lanes }], ...(lanes === 1 ? ordinary : burst) });
+const large = { work: ['large'], ...ordinary };
+const up = { work: ['notifications'], needs: 'notifications', ...burst };
+const down = { work: ['news', { method: 'notifyBurst', count: 1000, lanes: 2 }], ...burst };
 const stream = { work: ['stream'], needs: 'streams' };
 const crowd = {
   work: ['news', { method: 'broadcastBurst', count: 20, lanes: 1 }],
   clients: 1000,
   warmUps: 2,
 };
+const manyPages = (settings) => ({
+  work: ['callsOnEach', settings],
+  clients: 300,
+  meter: 'cpu',
+  ...ordinary,
+});
 const besideRoom = { against: ['wirepeer, room'], seconds: 12 };
 const page = { place: 'chromium' };
 const headline = { headline: true };
@@ -45,10 +61,33 @@ function load(title, ...settings) {
 
 /** In the order in which they run. Neighbours with one `place` and `clients` share processes. */
 export const loads = {
+  'server-cpu': load('Server CPU, 300 clients with one call each', manyPages(), headline, {
+    // These processes are new, and wirepeer takes longer than most to reach its pace.
+    warmUps: 14,
+    seconds: 32,
+  }),
+  'server-cold': load(
+    'Server CPU, its first 3,000 such calls',
+    manyPages({ total: 3000 }),
+    headline,
+    {
+      freshServer: true,
+      warmUps: 1,
+      seconds: 50,
+    },
+  ),
+  // Apart from the other Node loads, so that both contenders have new processes. What a process has
+  // allocated before changes how soon glibc gives its memory back, and that sways this load.
+  bytes: load('Node, 500 kB of bytes each way', ordinary, {
+    work: ['bytes'],
+    subject: 'wirepeer, richValues',
+    against: ['socket.io'],
+    seconds: 8,
+  }),
   'chromium-128': load('Chromium, 128 calls in flight', page, calls(128), headline),
   'chromium-16': load('Chromium, 16 calls in flight', page, calls(16)),
   'chromium-up': load('Chromium, notifications to the server', page, up, headline),
-  'chromium-down': load('Chromium, notifications to the page', page, down, headline, {
+  'chromium-down': load('Chromium, notifications to the page', page, down, {
     // In a browser it takes one message for each 4 ms timer, so a turn would last eight seconds.
     without: ['vscode-ws-jsonrpc'],
   }),
@@ -57,7 +96,7 @@ export const loads = {
   'node-128': load('Node, 128 calls in flight', calls(128), headline),
   'node-16': load('Node, 16 calls in flight', calls(16)),
   'node-notifications': load('Node, notifications to the server', up),
-  'node-serial': load('Node, one call at a time', calls(1)),
+  'node-serial': load('Node, one call at a time', calls(1), headline),
   'node-large': load('Node, 60 kB each way', large, headline),
   unpacked: load('Node, 128 in flight, with `pack: false`', calls(128), {
     subject: 'wirepeer, unpacked',
@@ -72,20 +111,14 @@ export const loads = {
     against: ['wirepeer'],
     seconds: 8,
   }),
-  bytes: load('Node, 500 kB of bytes each way', {
-    work: ['bytes'],
-    subject: 'wirepeer, richValues',
-    against: ['socket.io'],
-    seconds: 8,
-  }),
   stream: load('Stream items on loopback', stream, { turnMs: 200, warmUps: 2, seconds: 10 }),
   'stream-50ms': load('Stream items at a 50 ms round trip', stream, headline, {
     place: 'link',
     turnMs: 1500,
     warmUps: 1,
-    seconds: 40,
+    seconds: 34,
   }),
-  broadcast: load('Broadcasts to 1,000 clients', crowd, headline, { seconds: 40 }),
+  broadcast: load('Broadcasts to 1,000 clients', crowd, headline, { seconds: 34 }),
   topic: load('A topic to 1,000 readers, in memory', crowd, besideRoom, {
     subject: 'wirepeer, topic',
   }),

@@ -1,4 +1,5 @@
-// Usage: [BASELINE=other/dist] node run.js [--loads a,b] [--only a,b] [--rounds N] [--profile DIR]
+// Usage: [BASELINE=other/dist] node run.js [--loads a,b] [--only a,b] [--rounds N] [--warm-ups N]
+// [--profile DIR]
 // Races the build in dist/ against its rivals, as docs/performance.md describes. A run with no
 // options and no BASELINE rewrites results.json, and the figures in the docs and the README.
 
@@ -8,15 +9,23 @@ import { installBuilds } from './builds.js';
 import { readFlags } from './flags.js';
 import { heapPerConnection } from './heap.js';
 import { entrants, loads } from './loads.js';
-import { startProfiles } from './profiles.js';
+import { createProfiles } from './profiles.js';
 import { publish } from './publish.js';
-import { race } from './race.js';
+import { race, shuffled } from './race.js';
 import { Stage } from './stage.js';
 import { summarize } from './summary.js';
 import { tables } from './tables.js';
+import { measureWait, waits } from './waits.js';
 
-const { keys, names, rounds, profile, isFullRun } = readFlags();
-const raced = keys.filter((key) => key !== 'heap');
+/**
+ * Two processes that run the same code can differ for as long as they live, as in the size that V8
+ * gives their heaps, and more rounds do not even that out. Two builds are often only a few percent
+ * apart, so a race between them spreads each contender over several pairs of processes.
+ */
+const COPIES = process.env.BASELINE ? 3 : 1;
+
+const { keys, names, rounds, warmUps, profile, isFullRun } = readFlags();
+const raced = keys.filter((key) => key in loads);
 
 // Dying of a signal would skip the `exit` listeners, which end Chromium and the other processes.
 for (const signal of ['SIGINT', 'SIGTERM', 'SIGHUP']) {
@@ -34,24 +43,24 @@ function describeMachine() {
   ].join(', ');
 }
 
+const profilesOf = (key) => (profile ? createProfiles(profile, key) : undefined);
+
 async function runLoad(key, stage) {
   const pairs = [];
-  for (const name of entrants(loads[key], names)) pairs.push(await stage.pair(name));
-  let saveProfiles;
-  const runs = await race(loads[key], pairs, {
-    rounds,
-    async afterWarmUp() {
-      if (profile) saveProfiles = await startProfiles(profile, key, pairs);
-    },
-  });
-  await saveProfiles?.();
+  for (let copy = 0; copy < (loads[key].freshServer ? 1 : COPIES); copy++) {
+    for (const name of shuffled(entrants(loads[key], names)))
+      pairs.push(await stage.pair(name, copy));
+  }
+  const profiles = profilesOf(key);
+  const runs = await race(loads[key], pairs, { rounds, warmUps, profiles });
+  profiles?.save();
   return summarize(loads[key], runs);
 }
 
 const announce = (key) => console.error(`${Math.round(process.uptime())} s: running ${key}`);
 
 installBuilds();
-const results = { machine: describeMachine(), loads: {}, heap: {} };
+const results = { machine: describeMachine(), loads: {}, waits: {}, heap: {} };
 
 let stage;
 for (const key of raced) {
@@ -64,9 +73,16 @@ for (const key of raced) {
 }
 await stage?.close();
 
+for (const key of keys.filter((key) => key in waits)) {
+  announce(key);
+  const profiles = profilesOf(key);
+  results.waits[key] = await measureWait(waits[key], names, { rounds, profiles });
+  profiles?.save();
+}
+
 if (keys.includes('heap')) {
   announce('heap');
-  for (const name of new Set(['wirepeer', ...names])) {
+  for (const name of new Set(['wirepeer', ...names, 'bare ws'])) {
     results.heap[name] = await heapPerConnection(name);
   }
 }

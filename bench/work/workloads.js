@@ -25,13 +25,15 @@ function check(actual, expected) {
 
 /**
  * Connects one client, and returns the workloads. Each takes `ms` and its load's settings, and
- * resolves to `{ rate, latencies }`.
+ * resolves to `{ done, rate, latencies }`.
  */
 export async function createWorkloads(connect, url, options) {
   const clients = [];
   let [listening, noted, asked, heard] = [0, 0, 0, 0];
   /** The bursts that are under way, oldest first. Each ends when `heard` reaches its `total`. */
   const bursts = [];
+  /** What the `bytes` workload sends. It is made once, since making it leaves much garbage. */
+  let bytes;
 
   async function dial() {
     let last = 0;
@@ -44,7 +46,7 @@ export async function createWorkloads(connect, url, options) {
   }
 
   await dial();
-  const [client] = clients;
+  let [client] = clients;
 
   return {
     /** Not a workload: opens more connections, up to `total`. */
@@ -52,6 +54,30 @@ export async function createWorkloads(connect, url, options) {
       while (clients.length < total) {
         await Promise.all(Array.from({ length: Math.min(50, total - clients.length) }, dial));
       }
+    },
+
+    /** Not a workload: closes every connection, and opens one to the server at `to`. */
+    async move({ to }) {
+      await Promise.all(clients.splice(0).map((each) => each.close()));
+      url = to;
+      await dial();
+      [client] = clients;
+    },
+
+    /** Keeps one call in flight on each connection, for `ms` or until `total` have been made. */
+    async callsOnEach({ ms, total }) {
+      const start = performance.now();
+      let done = 0;
+      const isOver = () => (total ? done >= total : performance.now() - start >= ms);
+      await Promise.all(
+        clients.map(async (each) => {
+          while (!isOver()) {
+            const a = done++;
+            check(await each.call('add', { a, b: 1 }), a + 1);
+          }
+        }),
+      );
+      return { done, rate: (done * 1000) / (performance.now() - start), latencies: [] };
     },
 
     calls: ({ ms, lanes }) =>
@@ -69,7 +95,7 @@ export async function createWorkloads(connect, url, options) {
     },
 
     async bytes({ ms }) {
-      const bytes = Uint8Array.from({ length: 500_000 }, (_, n) => n % 251);
+      bytes ??= Uint8Array.from({ length: 500_000 }, (_, n) => n % 251);
       const echo = async () => (await client.call('echo', { bytes })).bytes;
       check(
         (await echo()).every((byte, n) => byte === bytes[n]),

@@ -8,5 +8,13 @@ export async function connect(url, news) {
     call: (name, params) => client.call(name, params),
     notify: (name, params) => client.notify(name, params),
     listen: () => client.subscribe('news'),
+    close: () => client.close(),
   };
+}
+
+export async function logInAndCall(url, token, name, params) {
+  const client = new Client(url);
+  await new Promise((resolve) => client.on('open', resolve));
+  await client.login({ token });
+  return { result: await client.call(name, params), close: () => client.close() };
 }

@@ -7,5 +7,11 @@ export async function connect(url, news) {
   return {
     call: (name, params) => socket.emitWithAck(name, params),
     notify: (name, params) => socket.emit(name, params),
+    close: () => socket.disconnect(),
   };
+}
+
+export async function logInAndCall(url, token, name, params) {
+  const socket = io(url, { transports: ['websocket'], forceNew: true, auth: { token } });
+  return { result: await socket.emitWithAck(name, params), close: () => socket.disconnect() };
 }

@@ -18,5 +18,12 @@ export async function connect(url, news) {
       new Promise((onStarted, onError) =>
         trpc.news.subscribe(undefined, { onData: news, onStarted, onError }),
       ),
+    close: () => client.close(),
   };
+}
+
+export async function logInAndCall(url, token, name, params) {
+  const client = createWSClient({ url, connectionParams: { token } });
+  const trpc = createTRPCClient({ links: [wsLink({ client })] });
+  return { result: await trpc[name].query(params), close: () => client.close() };
 }
