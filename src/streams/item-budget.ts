@@ -1,6 +1,7 @@
 import type { MemoryAccount } from '../dispatch/options.js';
 import type { ResolvedLimits } from '../protocol/limits.js';
 import type { Cancel } from '../util/async.js';
+import { IS_BROWSER_BUILD } from '../util/build.js';
 import { startPollTimer } from '../util/timers.js';
 
 /** With no size to go by, this many streams may be making an item at once. */
@@ -37,7 +38,7 @@ export class ItemBudget {
   #stopLapseTimer?: Cancel | undefined;
 
   constructor(limits: ResolvedLimits, account: MemoryAccount | undefined) {
-    this.#account = account;
+    this.#account = IS_BROWSER_BUILD ? undefined : account;
     this.#limits = limits;
   }
 

@@ -12,6 +12,7 @@ import {
   ignore,
   runIn,
 } from '../util/async.js';
+import { IS_BROWSER_BUILD } from '../util/build.js';
 import { byteLength, type Frame } from '../util/bytes.js';
 import { stateFor } from '../util/collections.js';
 import { quote } from '../util/errors.js';
@@ -77,7 +78,7 @@ export class StreamProducer implements ResultWriter, StreamStart {
   ) {
     this.#session = session;
     this.#shared = sharedBy(session);
-    this.#finder = finder;
+    this.#finder = IS_BROWSER_BUILD ? undefined : finder;
     this.#call = call;
     this.#credit = window;
     this.cursor = cursor;

@@ -103,10 +103,12 @@ export class HeartbeatMonitor {
     const gotMessage = now.messages !== last.messages;
     const gotBytes = now.bytes !== last.bytes;
     const isAlive = gotMessage || gotBytes || now.paused || isSending(last, now);
-    const isOneWay = (gotMessage || gotBytes) && now.sent === last.sent;
-    this.#ticksWithoutMessage = gotMessage ? 0 : this.#ticksWithoutMessage + 1;
     this.#idleTicks = isAlive ? 0 : this.#idleTicks + 1;
-    this.#oneWayTicks = isOneWay ? this.#oneWayTicks + 1 : 0;
+    if (!IS_BROWSER_BUILD) {
+      const isOneWay = (gotMessage || gotBytes) && now.sent === last.sent;
+      this.#ticksWithoutMessage = gotMessage ? 0 : this.#ticksWithoutMessage + 1;
+      this.#oneWayTicks = isOneWay ? this.#oneWayTicks + 1 : 0;
+    }
 
     if (this.#idleTicks === deadAt) return 'dead';
     if (this.#idleTicks === pingAt) return 'ping';

@@ -2,7 +2,7 @@
 
 export const MIB = 0x100000;
 
-const EMPTY = new Uint8Array(0);
+const EMPTY = /* @__PURE__ */ new Uint8Array(0);
 
 /** The payload of one WebSocket message: text, or bytes. */
 export type Frame = string | Uint8Array;

@@ -1,5 +1,6 @@
 // Turns a frame's text into parsed messages, within the limits on their size and shape.
 
+import { IS_BROWSER_BUILD } from '../../util/build.js';
 import { byteLength, decodeText, type Frame } from '../../util/bytes.js';
 import { tryOrUndefined } from '../../util/errors.js';
 import { isObject, type JsonObject } from '../../util/objects.js';
@@ -46,7 +47,11 @@ export function parseFrame(
     // Keep one extra level for a batch's brackets, and one more so that a pruned message is still
     // found to be too deep.
     const depth = maxDepth + 2;
-    const keys = text.length > SCAN_ABOVE && maxContainers < Infinity ? new KeyCost() : undefined;
+    // A page's one server is not a stranger, so there `maxContainers` counts only arrays and objects.
+    const keys =
+      !IS_BROWSER_BUILD && text.length > SCAN_ABOVE && maxContainers < Infinity
+        ? new KeyCost()
+        : undefined;
     const shape = scanShape(text, depth, maxContainers, keys);
     const isLongBatch = text.length > SCAN_ABOVE && /^\s*\[/.test(text);
     if (isLongBatch && shape.topLevelCommas >= maxBatch + maxResponses) {

@@ -2,6 +2,7 @@
 // the nesting depth before memory is spent on parsing. Nothing here validates syntax. Nothing
 // recurses or backtracks either, so hostile input cannot overflow the stack or take excessive time.
 
+import { IS_BROWSER_BUILD } from '../../util/build.js';
 import type { KeyCost } from './key-cost.js';
 
 /** Visits each string, number, bracket, colon and comma. `first` is the token's first character. */
@@ -119,8 +120,8 @@ export function scanShape(
       if (++level === depth) reachesDepth = true;
       if (level > depth) continue;
       containers++;
-      if (level > 0) keys?.openContainer(level);
-    } else if (char === ':' && stringEnd > 0 && level > 0 && level <= depth) {
+      if (!IS_BROWSER_BUILD && level > 0) keys?.openContainer(level);
+    } else if (!IS_BROWSER_BUILD && char === ':' && stringEnd > 0 && level > 0 && level <= depth) {
       keys?.addKey(text, stringStart, stringEnd, level);
       stringEnd = 0;
     }
