@@ -13,6 +13,7 @@ import {
   assertPositive,
 } from '../util/checks.js';
 import type { Context, Methods, Untyped } from './contract.js';
+import { closeWhenAnswered } from './input-end.js';
 import type { Interceptor } from './interceptors.js';
 import type { PeerSettings } from './session.js';
 
@@ -68,6 +69,7 @@ export function peerSettings(
     ...protocolSettings(options, role, features.createValidator),
     features,
     tick: new Tick(),
+    closeWhenAnswered,
     holdsCalls: false,
     timeout,
     interceptors: [...interceptors],

@@ -1,13 +1,15 @@
-import type { Connection } from '../peer/session.js';
 import { CLOSE_ABNORMAL, CLOSE_PROTOCOL_ERROR, type CloseInfo } from '../transport/close-codes.js';
 import { FairReader } from '../transport/fair-reader.js';
 import type { Socket } from '../transport/socket.js';
 import type { WriteCoalescer } from '../transport/tick.js';
-import type { ActivityCounters, TransportSettings } from '../transport/transport.js';
+import type {
+  ActivityCounters,
+  TransportListener,
+  TransportSettings,
+} from '../transport/transport.js';
 import { WebSocketTransport } from '../transport/websocket.js';
 import type { Cancel } from '../util/async.js';
 import type { Frame } from '../util/bytes.js';
-import { startTimer } from '../util/timers.js';
 import { FramingError, MessageTooBigError } from './framing.js';
 import type { MessageReader } from './message-reader.js';
 
@@ -29,8 +31,8 @@ export interface Pipe extends Socket {
 export class StreamTransport extends WebSocketTransport {
   readonly isPipe = true;
   readonly #pipe: Pipe;
-  #connection?: Connection;
-  #stopGrace?: Cancel;
+  #listener?: TransportListener;
+  #stopGrace?: Cancel | undefined;
   readonly #reader: FairReader;
 
   constructor(pipe: Pipe, settings: TransportSettings) {
@@ -40,9 +42,9 @@ export class StreamTransport extends WebSocketTransport {
     pipe.reader.maxMessageBytes = settings.limits.maxMessageBytes;
   }
 
-  override attach(connection: Connection): void {
-    this.#connection = connection;
-    super.attach(connection);
+  override attach(listener: TransportListener): void {
+    this.#listener = listener;
+    super.attach(listener);
   }
 
   override get counters(): ActivityCounters {
@@ -93,18 +95,9 @@ export class StreamTransport extends WebSocketTransport {
     });
   }
 
-  /**
-   * The other end has said all that it will, but may be waiting for the answers, as a shell's pipe
-   * and a half-closed socket are. Nobody would wait longer than for any other call.
-   */
   #answerAndClose(closeInfo: CloseInfo): void {
     const close = (): void => void this.close(closeInfo);
-    const session = this.#connection!.session;
-    if (!session?.writable) return close();
-    const { outbox, settings } = session.owner;
-    outbox.onInputEnd(closeInfo);
-    this.#stopGrace = startTimer(settings.timeout, close);
-    void session.inbox.idle().then(close);
+    this.#stopGrace = this.settings.closeWhenAnswered(this.#listener!, closeInfo, close);
   }
 
   protected override handleClose(code?: number, reason?: string): void {

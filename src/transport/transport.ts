@@ -1,5 +1,6 @@
 import type { Encoder, ValueFormat } from '../protocol/codec/encoder.js';
 import type { ResolvedLimits } from '../protocol/limits.js';
+import type { Cancel } from '../util/async.js';
 import type { Frame } from '../util/bytes.js';
 import type { Turns } from '../util/turns.js';
 import type { CloseInfo } from './close-codes.js';
@@ -82,4 +83,14 @@ export interface TransportSettings {
   readonly tick: Tick;
   /** Only a server has other connections that must get their turn. */
   readonly turns?: Turns;
+  /**
+   * For a pipe whose input has ended: calls `close` once the calls that came in are answered. The
+   * peer brings this, since the pipe may be of another build, which names a session's members
+   * differently. The result stops the timer that limits the wait.
+   */
+  closeWhenAnswered(
+    listener: TransportListener,
+    closeInfo: CloseInfo,
+    close: () => void,
+  ): Cancel | undefined;
 }
