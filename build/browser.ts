@@ -4,17 +4,21 @@
 import { existsSync } from 'node:fs';
 import { readFile } from 'node:fs/promises';
 import { join, resolve } from 'node:path';
-import { build, type Plugin } from 'esbuild';
+import { build, type OutputFile, type Plugin } from 'esbuild';
 import { minify } from 'terser';
-import ts from 'typescript';
-import { internalNames, usedName } from './internal-names.js';
+import { INTERNAL } from './chunks.js';
+import { internalNames, optionalNames } from './internal-names.js';
+import {
+  withErrorCodesInlined,
+  withArrowFunctions,
+  withoutIdleFields,
+  withoutUnusedMembers,
+} from './rewrites.js';
+import { withShortNames } from './short-names.js';
 
-const VISITORS = [
-  // The transport of a `streamSocket` is not in this build, but works on the session of its peer.
-  'src/stdio/stream-transport.ts',
-  // This is in the build, and is renamed with it, but TypeScript sees only its declarations.
-  'node_modules/eventemitter3/index.js',
-];
+/** This is in the build, and is renamed with it, but TypeScript sees only its declarations. */
+const VISITORS = ['node_modules/eventemitter3/index.js'];
+const EMITTER_FIELDS = ['_events', '_eventsCount'];
 
 /** Takes `name.browser.ts` in place of `name.ts`, where there is one, to leave out what is Node's. */
 const browserFiles: Plugin = {
@@ -34,26 +38,60 @@ const browserSwitch: Plugin = {
     const options = build.initialOptions;
     options.define = { ...options.define, IS_BROWSER_BUILD: 'true' };
     options.minifySyntax = true;
-    // `define` replaces only a name that the file does not declare, so the import has to go.
     build.onLoad({ filter: /\.ts$/ }, async ({ path }) => ({
-      contents: (await readFile(path, 'utf8')).replace(/^import { IS_BROWSER_BUILD } .*/m, ''),
+      contents: await readSource(path),
       loader: 'ts',
     }));
   },
 };
 
-/**
- * Bundles eventemitter3 as an ES module. It is CommonJS, for which a page's bundler would add a
- * wrapper and its helpers.
- */
-const eventEmitterAsModule: Plugin = {
-  name: 'eventemitter3-as-module',
+/** What changes in the source of eventemitter3. None of it changes what an emitter does. */
+const EMITTER_EDITS: [RegExp, string][] = [
+  // It is CommonJS, for which a page's bundler would add a wrapper and its helpers.
+  [/if \('undefined' !== typeof module\) {[^}]*}/, 'export { EventEmitter };'],
+  // It prefixes the names of events only in engines from before ES5.
+  [/prefix = '~'/, 'prefix = false'],
+  [/if \(Object\.create\) {/, '{'],
+  [/if \(!new Events\(\)\.__proto__\) prefix = false;/, ''],
+  // `emit` has a shortcut for each number of arguments, and our `Emitter` always passes three.
+  [/case [12456]: .*/g, ''],
+  // Nothing that we call reads these.
+  [/has = Object\.prototype\.hasOwnProperty/, 'has'],
+  [/EventEmitter\.(prefixed|EventEmitter) = .*/g, ''],
+];
+
+/** Bundles eventemitter3 as an ES module, without what no page needs. */
+const leanEventEmitter: Plugin = {
+  name: 'lean-eventemitter3',
   setup(build) {
     build.onLoad({ filter: /eventemitter3.index\.mjs$/ }, async ({ path }) => {
-      const code = await readFile(path.replace(/mjs$/, 'js'), 'utf8');
-      const exposure = /if \('undefined' !== typeof module\) {[^}]*}/;
-      if (!exposure.test(code)) throw new Error('eventemitter3 no longer exports as expected');
-      return { contents: code.replace(exposure, 'export { EventEmitter };') };
+      let contents = await readFile(path.replace(/mjs$/, 'js'), 'utf8');
+      for (const [pattern, text] of EMITTER_EDITS) {
+        if (!contents.match(pattern)) throw new Error(`eventemitter3 no longer has ${pattern}`);
+        contents = contents.replace(pattern, text);
+      }
+      return { contents };
+    });
+  },
+};
+
+/**
+ * Puts all that `wirepeer` has in one chunk, by having the other entries import it. Constants are
+ * then inlined everywhere, and the functions stand side by side, where they gzip better. A page's
+ * bundler still drops what the page does not import.
+ */
+const oneChunk: Plugin = {
+  name: 'one-chunk',
+  setup(build) {
+    const { index, ...others } = build.initialOptions.entryPoints as Record<string, string>;
+    const paths = Object.values(others).map((path) => resolve(path));
+    build.onResolve({ filter: /^the main entry$/ }, () => ({
+      path: resolve(index!),
+      sideEffects: true,
+    }));
+    build.onLoad({ filter: /\.ts$/ }, async ({ path }) => {
+      if (!paths.includes(path)) return undefined;
+      return { contents: `${await readSource(path)}\nimport 'the main entry';`, loader: 'ts' };
     });
   },
 };
@@ -64,24 +102,42 @@ const shrink: Plugin = {
   async setup(build) {
     const options = build.initialOptions;
     const entries = Object.values(options.entryPoints as Record<string, string>);
-    const names = internalNames(entries, await sourcesOf(entries), VISITORS);
-    options.mangleProps = new RegExp(`^(${[...names].join('|')})$`);
-    // With a cache, the result says what the new names are.
-    options.mangleCache = {};
+    const sources = await sourcesOf(entries);
+    const names = [...internalNames(entries, sources, VISITORS), ...EMITTER_FIELDS];
+    options.mangleProps = new RegExp(`^(${names.join('|')})$`);
+    options.mangleCache = Object.fromEntries(names.map((name) => [name, name + INTERNAL]));
 
-    build.onEnd(async ({ errors, outputFiles, mangleCache }) => {
+    build.onEnd(async ({ errors, outputFiles, metafile }) => {
       if (errors.length > 0) return;
-      const chunks = outputFiles!.filter(({ path }) => path.endsWith('.js'));
-      const renamed = new Set(Object.values(mangleCache!));
-      const texts = withoutUnusedMethods(
-        chunks.map(({ text }) => text),
-        renamed,
+      const exported = new Set(
+        Object.values(metafile!.outputs).flatMap((file) => (file.entryPoint ? file.exports : [])),
       );
-      for (const [index, chunk] of chunks.entries()) {
-        const map = outputFiles!.find(({ path }) => path === `${chunk.path}.map`)!;
-        const compressed = await compress(texts[index]!, map.text);
-        chunk.contents = Buffer.from(compressed.code!);
-        map.contents = Buffer.from(compressed.map as string);
+      const mapOf = ({ path }: OutputFile) =>
+        outputFiles!.find((map) => map.path === `${path}.map`)!;
+      const files = outputFiles!.filter(({ path }) => path.endsWith('.js'));
+      let texts = files.map(({ text }) => text);
+      let maps = files.map((file) => mapOf(file).text);
+      const compressAll = async (isDraft: boolean) => {
+        const results = await Promise.all(
+          texts.map((text, at) => compress(text, maps[at]!, isDraft)),
+        );
+        texts = results.map(({ code }) => code!);
+        maps = results.map(({ map }) => map as string);
+      };
+
+      texts = withErrorCodesInlined(texts);
+      // What terser drops leaves members unused, and what those used is then for terser to drop.
+      for (let round = 0; round < 2; round++) {
+        await compressAll(true);
+        texts = withoutIdleFields(withoutUnusedMembers(texts));
+      }
+      texts = withShortNames(withoutUnusedMembers(texts), exported, optionalNames(sources));
+      texts = withArrowFunctions(texts, exported);
+      await compressAll(false);
+
+      for (const [at, file] of files.entries()) {
+        file.contents = Buffer.from(texts[at]!);
+        mapOf(file).contents = Buffer.from(maps[at]!);
       }
     });
   },
@@ -89,7 +145,12 @@ const shrink: Plugin = {
 
 /** @param isQuick Leaves out `shrink`, which takes longer than all the other builds together. */
 export function browserPlugins(isQuick: boolean): Plugin[] {
-  return [browserFiles, browserSwitch, eventEmitterAsModule, ...(isQuick ? [] : [shrink])];
+  return [browserFiles, oneChunk, browserSwitch, leanEventEmitter, ...(isQuick ? [] : [shrink])];
+}
+
+/** `define` replaces only a name that the file does not declare, so the import of the switch goes. */
+async function readSource(path: string): Promise<string> {
+  return (await readFile(path, 'utf8')).replace(/^import { IS_BROWSER_BUILD } .*/m, '');
 }
 
 /** The files of src/ that the entries load. */
@@ -107,61 +168,27 @@ async function sourcesOf(entryPoints: string[]): Promise<string[]> {
 }
 
 /**
- * A bundler keeps every method of a class that is used. But an internal one can be called only from
- * these chunks, so it can go if they never name it. Spaces take its place, for the source maps.
+ * Variables and classes keep their names, for stack traces. A page's own minifier shortens those.
+ *
+ * @param isDraft Puts each statement on a line of its own, with the spaces that a rewrite needs.
  */
-function withoutUnusedMethods(texts: string[], renamed: Set<unknown>): string[] {
-  const used = new Set<string | undefined>();
-  /** The methods that nothing has named so far. What they use does not count yet. */
-  const unused = new Map<ts.Node, string>();
-  const visit = (node: ts.Node): void => {
-    const method = internalMethod(node, renamed);
-    if (method) return void unused.set(node, method);
-    used.add(usedName(node));
-    node.forEachChild(visit);
-  };
-  const files = texts.map((text) =>
-    ts.createSourceFile('chunk.js', text, ts.ScriptTarget.Latest, true),
-  );
-  files.forEach(visit);
-  for (let count = 0; count !== used.size;) {
-    count = used.size;
-    for (const [node, name] of unused) {
-      if (used.has(name) && unused.delete(node)) node.forEachChild(visit);
-    }
-  }
-  return files.map((file) =>
-    [...unused.keys()]
-      .filter((node) => node.getSourceFile() === file)
-      .reduce((text, node) => blank(text, node.getStart(), node.end), file.text),
-  );
-}
-
-/** The name of the method that `node` defines, if no other code can call that. */
-function internalMethod(node: ts.Node, renamed: Set<unknown>): string | undefined {
-  if ((ts.isMethodDeclaration(node) || ts.isAccessor(node)) && ts.isClassLike(node.parent)) {
-    const name = node.name.getText();
-    return renamed.has(name) || name.startsWith('#') ? name : undefined;
-  }
-  // Our `Emitter` keeps its `EventEmitter` to itself.
-  if (!ts.isExpressionStatement(node)) return undefined;
-  return /^EventEmitter\.prototype\.(\w+) = function[^]*\n};$/.exec(node.getText())?.[1];
-}
-
-function blank(text: string, start: number, end: number): string {
-  return text.slice(0, start) + text.slice(start, end).replace(/[^\n]/g, ' ') + text.slice(end);
-}
-
-/** Variables and classes keep their names, for stack traces. A page's own minifier shortens those. */
-function compress(code: string, map: string) {
+function compress(code: string, map: string, isDraft: boolean) {
   return minify(code, {
     module: true,
     ecma: 2020,
-    // Functions gzip better side by side, and as functions rather than inlined at their one call.
-    compress: { passes: 2, keep_classnames: true, hoist_funs: true, reduce_funcs: false },
+    compress: {
+      passes: 2,
+      keep_classnames: true,
+      // Functions gzip better side by side, and as functions rather than inlined at their one call.
+      hoist_funs: true,
+      reduce_funcs: false,
+      sequences: false,
+      // So src/ must not read a property only to make its getter run.
+      pure_getters: true,
+    },
     mangle: false,
     // The page's bundler needs `@__PURE__` to drop what the page does not import.
-    format: { preserve_annotations: true },
+    format: { preserve_annotations: true, beautify: isDraft },
     sourceMap: { content: map, includeSources: true },
   });
 }

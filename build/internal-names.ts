@@ -4,6 +4,7 @@
 import { readFileSync } from 'node:fs';
 import { resolve } from 'node:path';
 import ts from 'typescript';
+import { nodesIn, parse } from './chunks.js';
 
 /**
  * The JSDoc tag for a type whose objects pass between two builds in one program, and that the
@@ -31,7 +32,7 @@ export function internalNames(
   // A name must be both. One that we only declare describes somebody else's object, and one that
   // we only write in an object literal is for somebody else to read.
   const declared = new Set<string>();
-  const defined = new Set<string>();
+  const defined = new Set<string | undefined>();
 
   for (const entry of entries) kept.addExports(program.getSourceFile(resolve(entry))!);
   for (const source of sources) {
@@ -39,6 +40,9 @@ export function internalNames(
       const name = memberName(node);
       if (name && !ts.isObjectLiteralExpression(node.parent)) declared.add(name);
       if (name && (ts.isClassElement(node) || !ts.isTypeElement(node))) defined.add(name);
+      // An optional member may be defined only later, as in `call.timer ??= start()`.
+      if (isPassedOn(node) && ts.isBinaryExpression(node.parent))
+        defined.add(usedName(node.parent.left));
       kept.addIfExposed(node);
     });
   }
@@ -52,6 +56,16 @@ export function internalNames(
     });
   }
   return new Set([...declared].filter((name) => defined.has(name) && !kept.names.has(name)));
+}
+
+/** The members that an interface or another type declares with a `?`. */
+export function optionalNames(sources: string[]): Set<string> {
+  const nodes = sources.flatMap((source) => nodesIn(parse(readFileSync(source, 'utf8'), source)));
+  return new Set(
+    nodes.flatMap(
+      (node) => (ts.isTypeElement(node) && node.questionToken && memberName(node)) || [],
+    ),
+  );
 }
 
 class KeptNames {
@@ -95,11 +109,19 @@ class KeptNames {
     }
 
     const expected = isPassedOn(node) && checker.getContextualType(node);
-    if (expected) this.#compare(checker.getTypeAtLocation(node), expected);
+    if (expected && !this.#isInferred(node))
+      this.#compare(checker.getTypeAtLocation(node), expected);
     // These read an object's keys as text, whatever its type.
     if (ts.isCallExpression(node) && /^Object\.(assign|keys|entries)$/.test(calleeOf(node))) {
       for (const argument of node.arguments) this.#addType(checker.getTypeAtLocation(argument));
     }
+  }
+
+  /** Whether it is assigned to a bare `let name`, which seems to be `any` but takes its type. */
+  #isInferred({ parent }: ts.Node): boolean {
+    if (!ts.isBinaryExpression(parent)) return false;
+    const target = this.#checker.getSymbolAtLocation(parent.left)?.valueDeclaration;
+    return !!target && ts.isVariableDeclaration(target) && !target.type && !target.initializer;
   }
 
   #addUnlessOurs(owner: ts.Node, name: string): void {
@@ -199,7 +221,8 @@ export function usedName(node: ts.Node): string | undefined {
   return isPicked && !node.dotDotDotToken ? (node.propertyName ?? node.name).getText() : undefined;
 }
 
-function memberName(node: ts.Node): string | undefined {
+/** The member that `node` declares. */
+export function memberName(node: ts.Node): string | undefined {
   const isMember =
     ts.isClassElement(node) ||
     ts.isTypeElement(node) ||

@@ -13,7 +13,7 @@ const SOURCE = `
   interface Wire { onWire: { deeperOnWire: number } }
   interface Parsed { fromWire: number }
   interface Host { hostMember?(): void }
-  interface Plain { plainField: number }
+  interface Plain { plainField: number; setLater?: number }
 
   // It has every name, so only a use elsewhere can keep one from being renamed.
   class Internal {
@@ -25,6 +25,9 @@ const SOURCE = `
 
   const wire: Wire = { onWire: { deeperOnWire: 1 } };
   const plain: Plain = { plainField: 1 };
+  let inferred;
+  inferred = plain;
+  inferred.setLater ??= 1;
   JSON.stringify(wire);
   (JSON.parse('{"inJson":1}') as Parsed).fromWire;
   (globalThis as Host).hostMember?.();
@@ -49,5 +52,5 @@ beforeAll(() => {
 });
 
 test('the browser build renames only the members that no other code can see', () => {
-  expect(renamed.sort()).toEqual(['internalGetter', 'internalMethod', 'plainField']);
+  expect(renamed.sort()).toEqual(['internalGetter', 'internalMethod', 'plainField', 'setLater']);
 });
