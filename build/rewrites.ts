@@ -93,7 +93,7 @@ function isFilled({ parent }: ts.MemberName): boolean {
   const user = parent.parent;
   const isOnlyRead =
     ts.isPropertyAccessExpression(user) ||
-    ts.isCallExpression(user) ||
+    ts.isCallOrNewExpression(user) ||
     ts.isConditionalExpression(user) ||
     ts.isVariableDeclaration(user);
   return !isOnlyRead;
