@@ -125,7 +125,7 @@ interface Call {
   /** The method that errors name. For a stream it is the user's, not `rpc.stream`. */
   readonly name: string;
   readonly listener: CallListener | undefined;
-  /** Its place among the peer's calls. */
+  /** Its place among the calls that have been written, as of its last sending. */
   order: number;
   /** Its text, for as long as it may have to be written. */
   frame: Frame | undefined;
@@ -582,7 +582,7 @@ export class Outbox {
       id: message.id,
       name,
       listener,
-      order: ++this.#lastOrder,
+      order: 0,
       frame,
       session,
       isRefusable: !session,
@@ -661,6 +661,7 @@ export class Outbox {
     const whole = batch ? joinBatch(calls.map((call) => call.frame as string)) : frame!;
     for (const call of calls) {
       call.state = 'sent';
+      call.order = ++this.#lastOrder;
       call.session = session;
       if (!keepsText) call.frame = undefined;
     }

@@ -233,6 +233,33 @@ test('a second deploy during the first leaves two connections to finish', async 
   await Promise.all(retired);
 });
 
+test('a running call is not sent again when an older one, which came after it, is refused', async () => {
+  const { url, connections } = await bareServer();
+  const peer = client(url, { resume: true, reconnect, heartbeat: false });
+  const refusal = { code: -32000, message: 'The server is shutting down', data: { retry: true } };
+  const refuse = (id: unknown) => ({ jsonrpc: '2.0', id, error: refusal });
+  async function accept() {
+    const end = await connections.next();
+    const grant = { token: 't', window: 1000, ackBytes: 1e6, received: 0 };
+    end.send(result((await end.next()).id, grant));
+    return end;
+  }
+  void failure(peer.request('older'));
+  const first = await accept();
+  const { id } = await first.next();
+  first.send(notification('rpc.goaway', []));
+  first.send(result((await first.next()).id, null));
+
+  const second = await accept();
+  const running = failure(peer.request('running', [], { timeout: 1000 }));
+  await second.next();
+  first.send(refuse(id));
+  second.send(refuse((await second.next()).id));
+  second.socket.close(1001);
+  expect(await running).toMatchObject({ closeCode: 1001, sent: true });
+  await peer.close();
+});
+
 test('closing the peer closes both connections', async () => {
   const { peer, answer, next, opens, retire } = await busy();
   const retired = retire();
