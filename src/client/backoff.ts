@@ -93,16 +93,17 @@ export class Backoff {
     return shouldRetry?.(new ConnectionClosedError(closeInfo)) ?? (!refused && !sentAway);
   }
 
-  /**
-   * Counts a failure. Returns the next try, or `undefined` to give up.
-   *
-   * @param mayRetry It is not asked once the attempts are used up.
-   */
+  /** Whether more attempts have failed in a row than `maxAttempts` allows. */
+  get isUsedUp(): boolean {
+    return this.#attempt > this.#options.maxAttempts;
+  }
+
+  /** Counts a failure, and then asks `mayRetry`. Returns the next try, or `undefined` to give up. */
   next(mayRetry: () => boolean, retryAfter = 0): Retry | undefined {
     if (performance.now() - this.#openedAt >= STABLE_AFTER) this.#attempt = 0;
     this.#openedAt = Infinity;
     const attempt = ++this.#attempt;
-    if (attempt > this.#options.maxAttempts || !mayRetry()) return undefined;
+    if (!mayRetry()) return undefined;
     const notBefore = Math.min(retryAfter, MAX_RETRY_AFTER);
     return { attempt, delay: Math.round(backoffDelay(attempt, this.#options, notBefore)) };
   }

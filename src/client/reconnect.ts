@@ -118,12 +118,15 @@ export class Reconnector implements PeerOwner, ConnectionOwner {
     this.#connection = undefined;
     const { login, backoff, resume } = this.settings;
     const asksAgain = login?.asksAgain && login.isRefusal(closeInfo);
+    const isHandingOver = this.#draining.size > 0;
+    const mayRetry = (): boolean =>
+      (isHandingOver || !backoff.isUsedUp) && this.#mayRetry(closeInfo);
     const retry =
       closeInfo === RESTART || asksAgain
         ? backoff.again()
-        : backoff.next(() => this.#mayRetry(closeInfo), closeInfo.retryAfter);
+        : backoff.next(mayRetry, closeInfo.retryAfter);
     // Giving up on a server that cannot be reached must not end what the old one is finishing.
-    const awaitsDraining = this.#draining.size > 0 && isAbnormalClose(closeInfo);
+    const awaitsDraining = isHandingOver && isAbnormalClose(closeInfo);
     if ((!retry && !awaitsDraining) || this.#isClosed()) return core.end(closeInfo);
 
     if (retry && isStale) retry.delay = 0;

@@ -175,7 +175,7 @@ test('with no next server the state is reconnecting, and running calls still fin
   const retired = retire();
   const waiting = peer.request('where');
   await retries.take(3);
-  // The last attempt has time to fail, and the peer must not give up over it.
+  // More than `maxAttempts` have time to fail, and the peer must not give up over them.
   await peer.request('where', [], { timeout: 100 }).catch(() => {});
   expect(peer.state).toBe('reconnecting');
   link.up = true;
@@ -258,6 +258,20 @@ test('a running call is not sent again when an older one, which came after it, i
   second.socket.close(1001);
   expect(await running).toMatchObject({ closeCode: 1001, sent: true });
   await peer.close();
+});
+
+test('a next server that is busy is tried beyond maxAttempts while the old one runs a call', async () => {
+  let [logins, failures] = [0, 4];
+  const { peer, answer, next, finish, retire } = await busy(
+    { credentials: 'token', reconnect: { ...reconnect, maxAttempts: 1 } },
+    { login: () => (logins++ > 0 && failures-- > 0 ? Promise.reject(new Error('Down')) : {}) },
+  );
+  next.on('error', () => {});
+  const retired = retire();
+  expect(await peer.request('where')).toBe('new');
+  finish.open();
+  expect(await collect(answer)).toEqual(['approved']);
+  await retired;
 });
 
 test('closing the peer closes both connections', async () => {
