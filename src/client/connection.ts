@@ -57,6 +57,8 @@ export interface Login {
   prepare(report: Report): Promise<StartHandshake | CloseInfo>;
   /** Whether the server has refused a login, and `prepare` is yet to ask for other credentials. */
   readonly asksAgain: boolean;
+  /** Makes the next login count as a first try. */
+  forgetRefusal(): void;
   /** Whether the server closed the socket because it will not have us. */
   isRefusal(closeInfo: CloseInfo): boolean;
 }

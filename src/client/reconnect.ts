@@ -106,6 +106,9 @@ export class Reconnector implements PeerOwner, ConnectionOwner {
     // The server's own code may have closed it, with a verdict that holds for the whole peer.
     const isExpected = closeInfo.code === CLOSE_GOING_AWAY || isAbnormalClose(closeInfo);
     if (!isExpected && !this.#isClosed() && !this.#mayRetry(closeInfo)) this.core.end(closeInfo);
+    // If it has refused a renewal, the next server still judges the credentials for itself.
+    const { login } = this.settings;
+    if (login?.isRefusal(closeInfo)) login.forgetRefusal();
     connection.session.end(closeInfo);
     if (this.#isClosed() || this.#draining.size > 0) return;
     // The next server may be this one, which could not start again until now.

@@ -65,7 +65,7 @@ export class ClientLogin implements Login {
     return encodeLoginRequest(this.#encoder, credentials);
   }
 
-  onAccepted(): void {
+  forgetRefusal(): void {
     this.#refused = undefined;
     this.#hasAskedAgain = false;
   }
@@ -127,7 +127,7 @@ class SocketLogin implements Handshake {
     const last = this.#accepted;
     this.#pending = undefined;
     if (error) return last ? this.#retryRenewal() : this.#onFirstError(request, error);
-    this.#login.onAccepted();
+    this.#login.forgetRefusal();
     const isRunningOut = last?.request === request && expiresIn < last.expiresIn * 0.75;
     this.#accepted = { request, expiresIn, deadline: performance.now() + expiresIn };
     if (!isRunningOut || expiresIn > LAST_RENEWAL) this.#scheduleRenewal(expiresIn);

@@ -274,6 +274,47 @@ test('a next server that is busy is tried beyond maxAttempts while the old one r
   await retired;
 });
 
+describe('after the old server has refused a renewal', () => {
+  /** Only the first login expires, and only the next server takes the token that follows it. */
+  async function refusedByOld() {
+    const asked: boolean[] = [];
+    const handedOver = gate();
+    let logins = 0;
+    const setup = await busy(
+      { credentials: ({ refused }) => (asked.push(refused) > 1 ? 'new key' : 'old key') },
+      {
+        async login(token, { request }) {
+          if (logins++ === 0) return { expiresAt: Date.now() + 1500 };
+          if (request.socket.localPort === setup.next.port) return { token };
+          return handedOver.then(() => false);
+        },
+        expiresAt: (data) => data.expiresAt,
+      },
+    );
+    const retired = setup.retire();
+    await setup.opens.next();
+    handedOver.open();
+    expect(await failure(setup.answer.next())).toMatchObject({ closeCode: 4401 });
+    await retired;
+    return { ...setup, asked };
+  }
+
+  test('a cut of the new connection is resumed with the same credentials', async () => {
+    const { peer, link, asked } = await refusedByOld();
+    link.wire.cut();
+    expect(await peer.request('where')).toBe('new');
+    expect(asked).not.toContain(true);
+  });
+
+  test("a 4401 of the next server's own code is final", async () => {
+    const { peer, next, asked } = await refusedByOld();
+    const closes = events(peer, 'close');
+    await [...next.peers][0]!.close(4401, 'Signed out');
+    expect(await closes.next()).toEqual({ code: 4401, reason: 'Signed out' });
+    expect(asked).not.toContain(true);
+  });
+});
+
 test('closing the peer closes both connections', async () => {
   const { peer, answer, next, opens, retire } = await busy();
   const retired = retire();
