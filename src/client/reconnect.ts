@@ -106,6 +106,9 @@ export class Reconnector implements PeerOwner, ConnectionOwner {
     // The server's own code may have closed it, with a verdict that holds for the whole peer.
     const isExpected = closeInfo.code === CLOSE_GOING_AWAY || isAbnormalClose(closeInfo);
     if (!isExpected && !this.#isClosed() && !this.#mayRetry(closeInfo)) this.core.end(closeInfo);
+    // If it has refused a renewal, the next server still judges the credentials for itself.
+    const { login } = this.settings;
+    if (login?.isRefusal(closeInfo)) login.forgetRefusal();
     connection.session.end(closeInfo);
     if (this.#isClosed() || this.#draining.size > 0) return;
     // The next server may be this one, which could not start again until now.
@@ -118,12 +121,15 @@ export class Reconnector implements PeerOwner, ConnectionOwner {
     this.#connection = undefined;
     const { login, backoff, resume } = this.settings;
     const asksAgain = login?.asksAgain && login.isRefusal(closeInfo);
+    const isHandingOver = this.#draining.size > 0;
+    const mayRetry = (): boolean =>
+      (isHandingOver || !backoff.isUsedUp) && this.#mayRetry(closeInfo);
     const retry =
       closeInfo === RESTART || asksAgain
         ? backoff.again()
-        : backoff.next(() => this.#mayRetry(closeInfo), closeInfo.retryAfter);
+        : backoff.next(mayRetry, closeInfo.retryAfter);
     // Giving up on a server that cannot be reached must not end what the old one is finishing.
-    const awaitsDraining = this.#draining.size > 0 && isAbnormalClose(closeInfo);
+    const awaitsDraining = isHandingOver && isAbnormalClose(closeInfo);
     if ((!retry && !awaitsDraining) || this.#isClosed()) return core.end(closeInfo);
 
     if (retry && isStale) retry.delay = 0;

@@ -175,7 +175,7 @@ test('with no next server the state is reconnecting, and running calls still fin
   const retired = retire();
   const waiting = peer.request('where');
   await retries.take(3);
-  // The last attempt has time to fail, and the peer must not give up over it.
+  // More than `maxAttempts` have time to fail, and the peer must not give up over them.
   await peer.request('where', [], { timeout: 100 }).catch(() => {});
   expect(peer.state).toBe('reconnecting');
   link.up = true;
@@ -231,6 +231,88 @@ test('a second deploy during the first leaves two connections to finish', async 
   finish.open();
   expect([await collect(answer), await collect(second)]).toEqual([['approved'], ['approved']]);
   await Promise.all(retired);
+});
+
+test('a running call is not sent again when an older one, which came after it, is refused', async () => {
+  const { url, connections } = await bareServer();
+  const peer = client(url, { resume: true, reconnect, heartbeat: false });
+  const refusal = { code: -32000, message: 'The server is shutting down', data: { retry: true } };
+  const refuse = (id: unknown) => ({ jsonrpc: '2.0', id, error: refusal });
+  async function accept() {
+    const end = await connections.next();
+    const grant = { token: 't', window: 1000, ackBytes: 1e6, received: 0 };
+    end.send(result((await end.next()).id, grant));
+    return end;
+  }
+  void failure(peer.request('older'));
+  const first = await accept();
+  const { id } = await first.next();
+  first.send(notification('rpc.goaway', []));
+  first.send(result((await first.next()).id, null));
+
+  const second = await accept();
+  const running = failure(peer.request('running', [], { timeout: 1000 }));
+  await second.next();
+  first.send(refuse(id));
+  second.send(refuse((await second.next()).id));
+  second.socket.close(1001);
+  expect(await running).toMatchObject({ closeCode: 1001, sent: true });
+  await peer.close();
+});
+
+test('a next server that is busy is tried beyond maxAttempts while the old one runs a call', async () => {
+  let [logins, failures] = [0, 4];
+  const { peer, answer, next, finish, retire } = await busy(
+    { credentials: 'token', reconnect: { ...reconnect, maxAttempts: 1 } },
+    { login: () => (logins++ > 0 && failures-- > 0 ? Promise.reject(new Error('Down')) : {}) },
+  );
+  next.on('error', () => {});
+  const retired = retire();
+  expect(await peer.request('where')).toBe('new');
+  finish.open();
+  expect(await collect(answer)).toEqual(['approved']);
+  await retired;
+});
+
+describe('after the old server has refused a renewal', () => {
+  /** Only the first login expires, and only the next server takes the token that follows it. */
+  async function refusedByOld() {
+    const asked: boolean[] = [];
+    const handedOver = gate();
+    let logins = 0;
+    const setup = await busy(
+      { credentials: ({ refused }) => (asked.push(refused) > 1 ? 'new key' : 'old key') },
+      {
+        async login(token, { request }) {
+          if (logins++ === 0) return { expiresAt: Date.now() + 1500 };
+          if (request.socket.localPort === setup.next.port) return { token };
+          return handedOver.then(() => false);
+        },
+        expiresAt: (data) => data.expiresAt,
+      },
+    );
+    const retired = setup.retire();
+    await setup.opens.next();
+    handedOver.open();
+    expect(await failure(setup.answer.next())).toMatchObject({ closeCode: 4401 });
+    await retired;
+    return { ...setup, asked };
+  }
+
+  test('a cut of the new connection is resumed with the same credentials', async () => {
+    const { peer, link, asked } = await refusedByOld();
+    link.wire.cut();
+    expect(await peer.request('where')).toBe('new');
+    expect(asked).not.toContain(true);
+  });
+
+  test("a 4401 of the next server's own code is final", async () => {
+    const { peer, next, asked } = await refusedByOld();
+    const closes = events(peer, 'close');
+    await [...next.peers][0]!.close(4401, 'Signed out');
+    expect(await closes.next()).toEqual({ code: 4401, reason: 'Signed out' });
+    expect(asked).not.toContain(true);
+  });
 });
 
 test('closing the peer closes both connections', async () => {
