@@ -16,8 +16,13 @@ import {
 } from './rewrites.js';
 import { withShortNames } from './short-names.js';
 
-/** This is in the build, and is renamed with it, but TypeScript sees only its declarations. */
-const VISITORS = ['node_modules/eventemitter3/index.js'];
+const VISITORS = [
+  // This is in the build, and is renamed with it, but TypeScript sees only its declarations.
+  'node_modules/eventemitter3/index.js',
+  // These are not in it, and read the calls of a peer that is.
+  'src/otel/index.ts',
+  'src/otel/reply.ts',
+];
 const EMITTER_FIELDS = ['_events', '_eventsCount'];
 
 /** Takes `name.browser.ts` in place of `name.ts`, where there is one, to leave out what is Node's. */

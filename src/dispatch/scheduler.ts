@@ -54,7 +54,7 @@ export class CallScheduler implements AccountHolder {
     const rate = settings.limits.maxCallsPerSecond;
     this.#settings = settings;
     this.#onWaitingChange = onWaitingChange;
-    this.account = settings.budget?.openAccount(this);
+    this.account = IS_BROWSER_BUILD ? undefined : settings.budget?.openAccount(this);
     this.#rate = rate < Infinity ? new TokenBucket(rate, Math.max(rate, 1)) : undefined;
   }
 

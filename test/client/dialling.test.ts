@@ -170,27 +170,32 @@ test.skipIf(isBrowserBuild).each([
   expect(delay).toBeLessThan(32_000);
 });
 
-test("the dates of Retry-After and of a cookie are read by the server's clock", async () => {
-  const headers = {
-    Date: 'Mon, 01 Jan 2001 00:00:00 GMT',
-    'Retry-After': 'Mon, 01 Jan 2001 00:00:30 GMT',
-  };
-  const { url } = await bareServer({ verifyClient: (_, done) => done(false, 503, 'No', headers) });
-  expect((await events(client(url), 'reconnecting').next()).delay).toBeGreaterThanOrEqual(30_000);
+test.skipIf(isBrowserBuild)(
+  "the dates of Retry-After and of a cookie are read by the server's clock",
+  async () => {
+    const headers = {
+      Date: 'Mon, 01 Jan 2001 00:00:00 GMT',
+      'Retry-After': 'Mon, 01 Jan 2001 00:00:30 GMT',
+    };
+    const { url } = await bareServer({
+      verifyClient: (_, done) => done(false, 503, 'No', headers),
+    });
+    expect((await events(client(url), 'reconnecting').next()).delay).toBeGreaterThanOrEqual(30_000);
 
-  const { wss, connections, url: sticky } = await bareServer();
-  const cookies = new Inbox();
-  wss.on('headers', (lines, request) => {
-    cookies.push(request.headers.cookie);
-    lines.push(`Date: ${headers.Date}`, `Set-Cookie: a=1; Expires=${headers['Retry-After']}`);
-    lines.push('Set-Cookie: b=2; Max-Age=30');
-  });
-  await client(sticky, { reconnect }).ready();
-  vi.spyOn(Date, 'now').mockReturnValue(Date.now() + 3_600_000);
-  (await connections.next()).socket.terminate();
-  expect(await cookies.take(2)).toEqual([undefined, 'a=1; b=2']);
-  vi.restoreAllMocks();
-});
+    const { wss, connections, url: sticky } = await bareServer();
+    const cookies = new Inbox();
+    wss.on('headers', (lines, request) => {
+      cookies.push(request.headers.cookie);
+      lines.push(`Date: ${headers.Date}`, `Set-Cookie: a=1; Expires=${headers['Retry-After']}`);
+      lines.push('Set-Cookie: b=2; Max-Age=30');
+    });
+    await client(sticky, { reconnect }).ready();
+    vi.spyOn(Date, 'now').mockReturnValue(Date.now() + 3_600_000);
+    (await connections.next()).socket.terminate();
+    expect(await cookies.take(2)).toEqual([undefined, 'a=1; b=2']);
+    vi.restoreAllMocks();
+  },
+);
 
 test.each(['', ':/', ':/?a=1'])('a session resumes over ws+unix:///socket%s', async (rest) => {
   const [http, path] = [closing(createHttpServer()), join(scratch(), 'socket')];
