@@ -57,6 +57,8 @@ export interface PendingRequests {
   receiveResponse(response: JsonObject, violation: Violation): boolean;
 }
 
+const NO_REQUESTS = { maxResponses: 0 };
+
 const ownId = (message: JsonObject): unknown => message.id;
 
 /** The id in a control message's params, which are `{ id }`, `[{ id }]` or `[id, …]`. */
@@ -117,7 +119,7 @@ export class FrameDispatcher {
   parse(text: string, reply: (error: string) => void): ParsedFrame[] {
     const { codec, limits } = this.settings;
     try {
-      return parseFrame(text, codec, limits, this.requests?.maxResponses ?? 0);
+      return parseFrame(text, codec, limits, this.requests ?? NO_REQUESTS);
     } catch (violation) {
       reply(this.reject(withText(violation as ProtocolError, text)));
       return [];

@@ -42,6 +42,8 @@ const MAX_HOLD = 30_000;
 /** How long, in ms, calls wait for a draining session's next refusal, in case its link is dead. */
 const MAX_DRAINING_HOLD = 1000;
 
+const FIRST_SCOPE: Scope = { user: 0 };
+
 export const USER_CHANGED: CloseInfo = {
   code: CLOSE_ABNORMAL,
   reason: 'Another user has logged in',
@@ -191,7 +193,7 @@ export class Outbox {
 
   /** The session that takes the calls which are tied to none, from its opening until it drains or ends. */
   #session?: OutboxSession | undefined;
-  #scope: Scope = { user: 0 };
+  #scope = FIRST_SCOPE;
   #user?: string;
   /** Why the connection is down, while it is. */
   #outage?: CloseInfo | undefined;

@@ -10,7 +10,7 @@ import {
   GOING_AWAY,
 } from '../transport/close-codes.js';
 import { createTransport } from '../transport/create-transport.js';
-import { isWsSocket, NodeWsTransport, probeFor } from '../transport/node-ws.js';
+import { isWsSocket, NodeWsTransport, DeliveryProbe } from '../transport/node-ws.js';
 import { assertSocket, type Socket } from '../transport/socket.js';
 import type { Transport } from '../transport/transport.js';
 import type { Cancel } from '../util/async.js';
@@ -154,6 +154,6 @@ export class Connections implements PeerOwner, ConnectionHost {
 export function serverTransport(socket: Socket, settings: ServerSettings): Transport {
   assertSocket(socket);
   return isWsSocket(socket)
-    ? new NodeWsTransport(socket, settings, probeFor(socket))
+    ? new NodeWsTransport(socket, settings, new DeliveryProbe(socket))
     : createTransport(socket, settings);
 }

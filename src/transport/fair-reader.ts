@@ -207,7 +207,10 @@ export class FairReader {
     this.#busy = 0;
     let now = Date.now();
     for (let event; !this.#isTurnAwaited && (event = this.#held?.peek()) !== undefined;) {
-      if (!this.#mayRun(event)) return this.#giveUp?.();
+      if (!this.#mayRun(event)) {
+        this.#updateSocket();
+        return this.#giveUp?.();
+      }
       this.#held!.shift();
       if (isLarge(event)) this.#decodeHeld(event);
       now = isLarge(event) ? Date.now() : this.#run(event, now, this.#held!.size > 0);
@@ -238,7 +241,9 @@ export class FairReader {
   }
 
   #updateSocket(): void {
-    const paused = this.#pausedByUser || this.#pausedByGate || !!this.#held?.size;
+    // A client with one call in flight sends nothing more meanwhile, so pausing it would be in vain.
+    const isHolding = (this.#held?.size ?? 0) > (this.#isTurnAwaited && !this.#heldBytes ? 1 : 0);
+    const paused = this.#pausedByUser || this.#pausedByGate || isHolding;
     if (paused === this.#isSocketPaused) return;
     this.#isSocketPaused = paused;
     this.#inReadContext ??= captureContext();

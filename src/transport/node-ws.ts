@@ -79,6 +79,20 @@ const MAX_STREAM_BYTES = 0x40000;
 
 const globals = globalThis as unknown as { Buffer: { from(text: string): Uint8Array } };
 
+const transports = /* @__PURE__ */ new WeakMap<WsSocket, NodeWsTransport>();
+
+/** Makes listeners that find their transport by the socket, which an emitter gives them as `this`. */
+function sharedListeners(
+  handlers: Record<string, (self: NodeWsTransport, ...args: never[]) => void>,
+): [type: string, listener: (...args: never[]) => void][] {
+  return Object.entries(handlers).map(([type, handle]) => [
+    type,
+    function (this: WsSocket, ...args: never[]): void {
+      handle(transports.get(this)!, ...args);
+    },
+  ]);
+}
+
 /**
  * A transport over a `ws` WebSocket. It adds write coalescing, a compact backlog, fair turns, pausing,
  * control frames and a real terminate.
@@ -102,29 +116,31 @@ export class NodeWsTransport extends WebSocketTransport implements ControlFrames
   #inputLimit?: { bytesLeft: number; onExceeded: () => void } | undefined;
 
   /** The emitter interface of `ws` saves the event object that it would build for each message. */
-  readonly #listeners = {
-    open: (): void => this.handleOpen(),
-    message: (data: Uint8Array, isBinary: boolean): void => {
-      this.#probe?.onMessage();
-      // `ws` has already checked that a text frame is UTF-8, and gives it as a Buffer.
-      if (data.length > LARGE_FRAME && this.#reader) return this.#receiveLarge(data, isBinary);
-      // A compressed message comes after its last chunk, so no chunk may follow to correct the count.
-      this.#reader?.onIncomplete(0, 0);
-      this.handleFrame(isBinary ? data : data.toString());
-    },
-    close: (code: number, reason?: Uint8Array): void => {
-      this.#inTurn(() => this.handleClose(code, reason?.toString()));
-      // The memory that held messages wait for may be that of handlers which wait for this close.
-      if (code === CLOSE_ABNORMAL) this.#reader?.onLost(() => this.terminate({ code, reason: '' }));
-    },
-    error: (error: unknown): void => this.#inTurn(() => this.handleError(error)),
-    // `ws` answers pings itself. They are counted so that a flood of them must yield too.
-    ping: (): void => this.#inTurn(ignore),
-    pong: (payload?: Uint8Array): void => {
-      this.#pongs++;
-      this.#inTurn(() => this.#probe?.onPong(Number(payload?.toString())));
-    },
+  readonly #onMessage = (data: Uint8Array, isBinary: boolean): void => {
+    this.#probe?.onMessage();
+    // `ws` has already checked that a text frame is UTF-8, and gives it as a Buffer.
+    if (data.length > LARGE_FRAME && this.#reader) return this.#receiveLarge(data, isBinary);
+    // A compressed message comes after its last chunk, so no chunk may follow to correct the count.
+    this.#reader?.onIncomplete(0, 0);
+    this.handleFrame(isBinary ? data : data.toString());
   };
+
+  /** All sockets share the listeners of the other events, which saves each 300 bytes. */
+  static readonly #listeners = /* @__PURE__ */ sharedListeners({
+    open: (self) => self.handleOpen(),
+    close(self, code: number, reason?: Uint8Array) {
+      self.#inTurn(() => self.handleClose(code, reason?.toString()));
+      // The memory that held messages wait for may be that of handlers which wait for this close.
+      if (code === CLOSE_ABNORMAL) self.#reader?.onLost(() => self.terminate({ code, reason: '' }));
+    },
+    error: (self, error: unknown) => self.#inTurn(() => self.handleError(error)),
+    // `ws` answers pings itself. They are counted so that a flood of them must yield too.
+    ping: (self) => self.#inTurn(ignore),
+    pong(self, payload?: Uint8Array) {
+      self.#pongs++;
+      self.#inTurn(() => self.#probe?.onPong(Number(payload?.toString())));
+    },
+  });
 
   constructor(
     ws: WsSocket,
@@ -220,11 +236,14 @@ export class NodeWsTransport extends WebSocketTransport implements ControlFrames
 
   protected override addListeners(): void {
     this.#ws.binaryType = 'nodebuffer';
-    for (const [type, listener] of Object.entries(this.#listeners)) this.#ws.on(type, listener);
+    transports.set(this.#ws, this);
+    this.#ws.on('message', this.#onMessage);
+    for (const [type, listener] of NodeWsTransport.#listeners) this.#ws.on(type, listener);
   }
 
   protected override removeListeners(): void {
-    for (const [type, listener] of Object.entries(this.#listeners)) this.#ws.off(type, listener);
+    this.#ws.off('message', this.#onMessage);
+    for (const [type, listener] of NodeWsTransport.#listeners) this.#ws.off(type, listener);
     this.#tcp?.off('data', this.#onChunk);
     this.#probe?.end();
     this.#dropBacklog();
@@ -332,11 +351,6 @@ export class NodeWsTransport extends WebSocketTransport implements ControlFrames
   }
 }
 
-/** The probe for a socket that a server has accepted. */
-export function probeFor(ws: WsSocket): DeliveryProbe {
-  return new DeliveryProbe((payload) => ws.readyState === OPEN && ws.ping(payload));
-}
-
 /**
  * A ping goes out after this many bytes that the client has not reacted to. The pongs show our
  * heartbeat that a slow link is moving, while the heartbeat's own ping is behind all that data.
@@ -350,20 +364,22 @@ const MAX_UNANSWERED = 50;
 
 /** Uses numbered ping frames to learn how much of what a server sent has reached its client. */
 export class DeliveryProbe {
-  readonly #sendPing: (payload: string) => void;
+  readonly #ws: WsSocket;
   #lastPing = 0;
   #lastPong = 0;
   #unprobed = 0;
   /** The round trips under way, each with the number of the ping that it waits for. */
   #waiting?: Map<() => void, number>;
 
-  constructor(sendPing: (payload: string) => void) {
-    this.#sendPing = sendPing;
+  /** @param ws A socket that a server has accepted. */
+  constructor(ws: WsSocket) {
+    this.#ws = ws;
   }
 
   ping(): void {
     this.#unprobed = 0;
-    this.#sendPing(`${++this.#lastPing}`);
+    this.#lastPing++;
+    if (this.#ws.readyState === OPEN) this.#ws.ping(`${this.#lastPing}`);
   }
 
   /** Call it before each frame is written. */

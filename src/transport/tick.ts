@@ -17,10 +17,9 @@ export const FAN_OUT = 4;
 const resolved = /* @__PURE__ */ Promise.resolve();
 const globals = globalThis as { process?: { on?(event: 'exit', listener: () => void): unknown } };
 
-/**
- * The ticks that `process.exit()` would cut short. It exists from the first tick under Node on.
- * workerd may have a `process` too, but there the tick of an aborted object would stay for ever.
- */
+/** workerd may have a `process` too, but there the tick of an aborted object would stay for ever. */
+const mayExit = !!globals.process?.on && !isWorkerd;
+/** The ticks that `process.exit()` would cut short. It exists from the first tick under Node on. */
 let unfinished: LinkedList<Tick> | undefined;
 /** Once the process is exiting, no microtask will run, and so nothing may be held any more. */
 export let isExiting = false;
@@ -56,7 +55,7 @@ export class Tick {
   join(listener: TickListener): number {
     if (this.#listeners.length === 0) {
       void resolved.then(this.#hop);
-      if (globals.process?.on && !isWorkerd) (unfinished ??= watchExit()).push(this);
+      if (mayExit) (unfinished ??= watchExit()).push(this);
     }
     return this.#listeners.push(listener);
   }

@@ -22,6 +22,8 @@ const MAX_ENVELOPE_LENGTH = 0x10000;
 
 /** A message this short is not measured: however dense, it is small beside its handler's own cost. */
 const MEASURE_ABOVE = 256;
+/** Engines keep a text without one at a byte a character, and know that without reading it. */
+const WIDE_CHARACTER = /[\u0100-\uffff]/;
 /** Enough for the envelopes of a full batch. */
 const MAX_COPY_LENGTH = 0x40000;
 
@@ -32,13 +34,13 @@ const MAX_CONTROL_LENGTH = 400;
  * Parses a frame, which is one JSON text or several whole messages on a line each.
  * Throws a `ProtocolError`.
  *
- * @param maxResponses How many responses a batch could hold, beside its `maxBatch` calls.
+ * @param requests Says how many responses a batch could hold, beside its `maxBatch` calls.
  */
 export function parseFrame(
   frame: string,
   codec: Codec,
   limits: ResolvedLimits,
-  maxResponses = Infinity,
+  requests: { readonly maxResponses: number } = { maxResponses: Infinity },
 ): ParsedFrame[] {
   let text = frame[0] === '\ufeff' ? frame.slice(1) : frame;
   const { maxDepth, maxContainers, maxBatch } = limits;
@@ -54,7 +56,7 @@ export function parseFrame(
         : undefined;
     const shape = scanShape(text, depth, maxContainers, keys);
     const isLongBatch = text.length > SCAN_ABOVE && /^\s*\[/.test(text);
-    if (isLongBatch && shape.topLevelCommas >= maxBatch + maxResponses) {
+    if (isLongBatch && shape.topLevelCommas >= maxBatch + requests.maxResponses) {
       throw limitViolation('maxBatch', limits);
     }
     if (shape.containers > maxContainers) return [parseEnvelope(text, codec, limits)];
@@ -149,7 +151,7 @@ export class ParsedFrame {
     // Each level takes two characters, so a short text cannot be too deep either.
     const isShort = text.length <= MEASURE_ABOVE && text.length <= maxDepth * 2;
     if (isShort || typeof message !== 'object' || message === null) return text.length;
-    const bytes = (this.#bytes ??= byteLength(text));
+    const bytes = (this.#bytes ??= WIDE_CHARACTER.test(text) ? byteLength(text) : text.length);
     try {
       const inMemory = measure(message, maxDepth, bytes === text.length ? 1 : 2);
       return message === this.value ? Math.max(inMemory, bytes) : inMemory;

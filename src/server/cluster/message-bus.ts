@@ -100,7 +100,8 @@ export class MessageBus {
   }
 
   newPeerId(): string {
-    return `${this.node}.${nanoid(16)}`;
+    // `nanoid` adds up its characters one by one, and a template would keep all those pieces.
+    return [this.node, nanoid(16)].join('.');
   }
 
   /** Sets the one receiver for a kind of message. */

@@ -3,7 +3,7 @@ import type { Duplex } from 'node:stream';
 import { WebSocketServer } from 'ws';
 import { stripResumeFlag } from '../../resume/handshake.js';
 import { assertCanMask } from '../../transport/bufferutil.js';
-import { NodeWsTransport, probeFor, wsOptions } from '../../transport/node-ws.js';
+import { NodeWsTransport, DeliveryProbe, wsOptions } from '../../transport/node-ws.js';
 import { ignore } from '../../util/async.js';
 import { nextTurn } from '../../util/timers.js';
 import type { ServerCore } from '../core.js';
@@ -55,7 +55,7 @@ export class RequestHandler implements Route {
       this.#upgrader.handleUpgrade(request, socket, head, (ws) => {
         // Browsers, and the standard sockets of other runtimes, send one of these. `ws` sends neither.
         const hasStandardEnd = !!(request.headers.origin ?? request.headers['user-agent']);
-        const transport = new NodeWsTransport(ws, settings, probeFor(ws), hasStandardEnd);
+        const transport = new NodeWsTransport(ws, settings, new DeliveryProbe(ws), hasStandardEnd);
         connections.accept(transport, outcome, resuming);
       });
     });
