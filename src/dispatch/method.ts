@@ -1,9 +1,8 @@
-import { ErrorCode, RpcError } from '../protocol/errors.js';
+import { InvalidParams, type RpcError } from '../protocol/errors.js';
 import { isMethodName, type Params } from '../protocol/messages.js';
 import {
   assertSchema,
   type InputOf,
-  type Issue,
   type OutputOf,
   type Schema,
   summarize,
@@ -14,10 +13,11 @@ import { andThen, type Awaitable, type Returnable } from '../util/async.js';
 import { assert, withDefaults } from '../util/checks.js';
 import { quote } from '../util/errors.js';
 import { asyncIterator, isAsyncIterable, openIterator } from '../util/iterators.js';
-import { isObject, type JsonObject } from '../util/objects.js';
+import type { JsonObject } from '../util/objects.js';
 import type { CallContext, CallHandler } from './call.js';
 import { ORIGIN } from './method-table.js';
 import type { InOrder as StartInOrder } from './start-order.js';
+import { guard, type Step, validateParams } from './steps.js';
 
 // In these types `P` is the params schema, `R` the result schema, and `N` the `positional` names.
 
@@ -131,14 +131,13 @@ export type MethodFactory<Base extends CallContext> = Pick<MethodBuilder<Base>, 
   ): Made<P, R, N, Return, Context>;
 };
 
-type Step = (context: CallContext) => unknown;
-
 /**
  * The arguments of `method`, stored on the handler that it returns so that discovery can read them.
  */
 interface Origin {
   spec: MethodSpec;
   handler: CallHandler;
+  steps?: readonly Step[];
 }
 
 /** Returns what `method` was given for this handler. A plain handler gets an empty spec. */
@@ -173,10 +172,10 @@ function createMethod(
   );
   assertErrors(errors);
 
-  function readParams(raw: Params | undefined): unknown {
-    const named = positional ? toNamed(positional, raw) : raw;
-    return params ? validateParams(params, named) : named;
-  }
+  const named = (raw: Params | undefined): Params | undefined =>
+    positional ? toNamed(positional, raw) : raw;
+  const readParams = (raw: Params | undefined): unknown =>
+    params ? validateParams(params, named(raw)) : named(raw);
 
   /** `inOrder` comes from the dispatcher, and is missing when other code calls the handler. */
   function checked(
@@ -186,14 +185,12 @@ function createMethod(
     inOrder?: StartInOrder,
   ): unknown {
     // The steps come first, so that a caller whom they refuse learns nothing of the params.
-    const input = steps.length
-      ? andThen(runSteps(steps, context), () => readParams(raw))
-      : readParams(raw);
+    const input = steps.length ? guard(steps, context, () => named(raw), params) : readParams(raw);
     const whenReady: StartInOrder = typeof inOrder === 'function' ? inOrder : andThen;
     const outcome = whenReady(input, (value) => handler.call(this, value, context));
     return result ? andThen(outcome, (value) => validateResult(result, value, context)) : outcome;
   }
-  return Object.assign(checked, { [ORIGIN]: { spec, handler } });
+  return Object.assign(checked, { [ORIGIN]: { spec, handler, steps } });
 }
 
 /**
@@ -210,25 +207,13 @@ function createBuilder(steps: readonly Step[]): unknown {
   return Object.assign(builder, {
     // It changes only the types.
     for: () => builder,
-    with(step: Step): unknown {
-      assert(typeof step === 'function', 'with() needs a function');
-      return createBuilder([...steps, step]);
+    with(...args: [Step['run']] | [Schema, Step['run']]): unknown {
+      const [schema, run] = args.length === 2 ? args : [undefined, args[0]];
+      assertSchema(schema, "A step's schema");
+      // An arktype schema is a function too.
+      assert(typeof run === 'function' && !('~standard' in run), 'with() needs a function');
+      return createBuilder([...steps, { schema, run }]);
     },
-  });
-}
-
-/** Runs `steps` one after another, from `position` on. It stays synchronous where they all are. */
-function runSteps(steps: readonly Step[], context: CallContext, position = 0): unknown {
-  const step = steps[position];
-  if (!step) return undefined;
-  return andThen(step(context), (added) => {
-    // A check that returns `false` was meant to refuse, so the call must not go ahead.
-    if (added !== undefined && !isObject(added)) {
-      const rule = 'must return an object or nothing, and throw to refuse';
-      throw new TypeError(`A with() step of ${quote(context.method)} ${rule}`);
-    }
-    if (added) Object.assign(context.locals, added);
-    return runSteps(steps, context, position + 1);
   });
 }
 
@@ -244,22 +229,6 @@ function assertErrors(errors: MethodSpec['errors'] = []): void {
   );
 }
 
-/**
- * Validates params against `schema`. Omitted params are tried as `undefined` and then as `{}`, so
- * that a caller may leave out an object whose members are all optional.
- */
-function validateParams(schema: Schema, params: Params | undefined): unknown {
-  if (params) return validateWith(schema, params, invalidParams);
-  const validateEmptyObject = (): unknown => validateWith(schema, {}, invalidParams);
-  return andThen(schema['~standard'].validate(undefined), (result) =>
-    result.issues ? validateEmptyObject() : result.value,
-  );
-}
-
-function invalidParams(issues: Issue[]): RpcError {
-  return new RpcError(ErrorCode.InvalidParams, 'Invalid params', { issues });
-}
-
 /** Converts params to an object keyed by `names`. Throws -32602 for a parameter not among them. */
 function toNamed(names: Names, params: Params = []): JsonObject {
   if (Array.isArray(params)) {
@@ -273,7 +242,7 @@ function toNamed(names: Names, params: Params = []): JsonObject {
 
 function unexpectedParam(nameOrIndex: string | number, names: Names): RpcError {
   const message = `Unexpected parameter; this method takes ${names.join(', ')}`;
-  return invalidParams([{ path: [nameOrIndex], message }]);
+  return new InvalidParams({ issues: [{ path: [nameOrIndex], message }] });
 }
 
 /**

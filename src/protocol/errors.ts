@@ -4,6 +4,7 @@ import { assert } from '../util/checks.js';
 import { matchAcrossCopies } from '../util/errors.js';
 import { isObject, type JsonObject } from '../util/objects.js';
 import type { ErrorObject } from './messages.js';
+import type { Issue } from './schema.js';
 import type { RequestRules, ResponseRules } from './validation-options.js';
 
 /** The specification's five codes, and the four others that wirepeer sends. */
@@ -84,6 +85,26 @@ export function defineError<Data = undefined>(code: number, message: string): De
       return value instanceof RpcError && value.code === code;
     }
   };
+}
+
+/**
+ * The error for params that a schema has refused. `instanceof` knows it among the errors that a call
+ * rejects with, and types its `data.issues`.
+ *
+ * @example if (error instanceof InvalidParams) show(error.data.issues);
+ */
+export class InvalidParams extends RpcError {
+  declare readonly data: { issues: Issue[] };
+
+  constructor(data: { issues: Issue[] }) {
+    super(ErrorCode.InvalidParams, 'Invalid params', data);
+  }
+
+  /** Other servers, and our own for params that are no array or object, send the code without issues. */
+  static override [Symbol.hasInstance](value: unknown): boolean {
+    const hasCode = value instanceof RpcError && value.code === ErrorCode.InvalidParams;
+    return hasCode && Array.isArray((value.data as JsonObject | undefined)?.issues);
+  }
 }
 
 /** A validation switch, a limit, or one of the rules that nothing relaxes. */

@@ -2,6 +2,8 @@
 
 import { andThen, type Awaitable } from '../util/async.js';
 import { assert } from '../util/checks.js';
+import { tryOrUndefined } from '../util/errors.js';
+import type { JsonObject } from '../util/objects.js';
 
 /** The part of Standard Schema (zod, valibot, arktype and others) that wirepeer uses. */
 export interface Schema<Input = unknown, Output = Input> {
@@ -54,8 +56,25 @@ export function validateWith(
 ): Awaitable<unknown> {
   return andThen(schema['~standard'].validate(value), (result) => {
     if (!result.issues) return result.value;
-    throw createError(Array.from(result.issues).slice(0, MAX_ISSUES).map(toIssue));
+    throw createError(toIssues(result.issues));
   });
+}
+
+export function toIssues(issues: readonly SchemaIssue[]): Issue[] {
+  return Array.from(issues).slice(0, MAX_ISSUES).map(toIssue);
+}
+
+/** Standard JSON Schema, which some schemas offer beside `validate`. */
+interface StandardJsonSchema {
+  jsonSchema?: Record<'input' | 'output', (options: object) => JsonObject>;
+}
+
+/** The schema as JSON Schema, in the draft that OpenRPC uses, if its library can convert it. */
+export function jsonSchemaOf(schema: Schema, side: 'input' | 'output'): JsonObject | undefined {
+  // These make zod and arktype pass over a type that JSON Schema lacks, such as a date, and not throw.
+  const libraryOptions = { unrepresentable: 'any', fallback: ({ base }: JsonObject) => base };
+  const { jsonSchema } = schema['~standard'] as StandardJsonSchema;
+  return tryOrUndefined(() => jsonSchema?.[side]({ target: 'draft-07', libraryOptions }));
 }
 
 /** Joins issues into one line for an error message. */

@@ -1,7 +1,7 @@
 import type { CallHandler } from '../dispatch/call.js';
 import { originOf } from '../dispatch/method.js';
-import { DISCOVER } from '../protocol/messages.js';
-import type { Schema } from '../protocol/schema.js';
+import { isReserved } from '../protocol/messages.js';
+import { jsonSchemaOf, type Schema } from '../protocol/schema.js';
 import { isObject, type JsonObject, resolvePointer } from '../util/objects.js';
 
 export interface DiscoverOptions {
@@ -9,17 +9,6 @@ export interface DiscoverOptions {
   /** The version of your API. */
   version: string;
 }
-
-/** Standard JSON Schema, which some schemas offer beside `validate`. */
-interface StandardJsonSchema {
-  jsonSchema?: Record<'input' | 'output', (options: object) => JsonObject>;
-}
-
-/**
- * OpenRPC uses JSON Schema draft 7. `unrepresentable` makes zod write `{}` for a type that JSON
- * Schema lacks, such as a date, instead of throwing.
- */
-const CONVERSION_OPTIONS = { target: 'draft-07', libraryOptions: { unrepresentable: 'any' } };
 
 /**
  * Caps what inlining may add to one schema. Types that refer to each other grow exponentially when
@@ -48,7 +37,7 @@ export function openRpcDocument(
   handlers: Iterable<[string, CallHandler]>,
 ): object {
   const methods = [...handlers]
-    .filter(([name]) => name !== DISCOVER)
+    .filter(([name]) => !isReserved(name))
     .map(([name, handler]) => {
       if (!descriptions.has(handler)) descriptions.set(handler, describeMethod(handler));
       return { name, ...descriptions.get(handler) };
@@ -58,10 +47,12 @@ export function openRpcDocument(
 }
 
 function describeMethod(registered: CallHandler): object {
-  const { spec, handler } = originOf(registered);
+  const { spec, handler, steps = [] } = originOf(registered);
+  const ofSteps = steps.map(({ schema }) => toJsonSchema(schema, 'input'));
+  const params = ofSteps.reduceRight(withMembers, toJsonSchema(spec.params, 'input'));
   return {
     description: spec.description || undefined,
-    ...describeParams(toJsonSchema(spec.params, 'input'), spec.positional),
+    ...describeParams(params, spec.positional),
     result: { name: 'result', schema: toJsonSchema(spec.result, 'output') },
     errors: spec.errors?.length
       ? spec.errors.map(({ code, message }) => ({ code, message }))
@@ -70,16 +61,19 @@ function describeMethod(registered: CallHandler): object {
   };
 }
 
+/** Adds to the schema of a method's params the members that one of its steps checks. */
+function withMembers(own: JsonObject, { properties, required = [] }: JsonObject): JsonObject {
+  if (!isObject(properties)) return own;
+  return {
+    ...own,
+    properties: { ...properties, ...(own.properties as object), ...properties },
+    required: [required, own.required ?? []].flat(),
+  };
+}
+
 /** Returns a self-contained JSON Schema, or `{}`, which accepts anything, if there is none. */
 function toJsonSchema(schema: Schema | undefined, side: 'input' | 'output'): JsonObject {
-  let root: JsonObject | undefined;
-  try {
-    root = (schema?.['~standard'] as StandardJsonSchema | undefined)?.jsonSchema?.[side](
-      CONVERSION_OPTIONS,
-    );
-  } catch {
-    // The library cannot convert this schema. That must not fail discovery of the other methods.
-  }
+  const root = schema && jsonSchemaOf(schema, side);
   // If the result is too large, try again with fewer levels of `$ref` inlined.
   for (let depth = MAX_REFERENCE_DEPTH; root && depth > 0; depth--) {
     const inlined = inlineReferences(root, depth);
