@@ -3,7 +3,16 @@
 import { builtinModules } from 'node:module';
 
 /** The core imports none of these, so that a bundle holds only those that its entry uses. */
-const features = ['streams', 'subscriptions', 'batches', 'resume', 'login', 'validation', 'values'];
+const features = [
+  'streams',
+  'subscriptions',
+  'batches',
+  'resume',
+  'login',
+  'validation',
+  'values',
+  'uploads',
+];
 
 /** Top to bottom. A folder imports only from those after it. */
 const layers = [
@@ -14,6 +23,8 @@ const layers = [
   'server/node',
   'server/web',
   'server',
+  'server/presence',
+  'server/users',
   'server/topics',
   'server/cluster',
   'toolkit',

@@ -46,6 +46,8 @@ export type Reply = (frame?: Frame, id?: string) => void;
 export interface Lifetime {
   /** Why it ended, once it has. */
   readonly ended: Error | undefined;
+  /** The server that it is part of, if any. */
+  readonly server: unknown;
 }
 
 /** Sends a handler's result in some other way than in the response, as a stream does. */
@@ -114,6 +116,10 @@ export class InboundCall {
 
   get abortReason(): Error | undefined {
     return this.#abortReason ?? this.#lifetime.ended;
+  }
+
+  get server(): unknown {
+    return this.#lifetime.server;
   }
 
   /** Made on first use, because an `AbortController` costs more than all the rest of a call. */
@@ -245,6 +251,10 @@ class HandlerContext implements CallContext {
 
   get signal(): AbortSignal {
     return this[SOURCE]().call.signal;
+  }
+
+  get server(): unknown {
+    return this[SOURCE]().call.server;
   }
 
   get cursor(): string | undefined {

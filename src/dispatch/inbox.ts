@@ -78,6 +78,10 @@ export class Inbox implements Lifetime, CallStarter {
     return this.#ended;
   }
 
+  get server(): unknown {
+    return this.#settings.owner?.server;
+  }
+
   /** The calls whose handlers are running, and have not been aborted. */
   get activeCalls(): InboundCall[] {
     return this.#running.toArray().filter((call) => !call.abortReason);
@@ -113,10 +117,18 @@ export class Inbox implements Lifetime, CallStarter {
   /** Answers with `reason` at once, whether or not the handler listens to its signal. */
   interrupt(call: InboundCall, reason: RpcError): void {
     this.#unindex(call);
-    if (call.id) call.respond(this.#settings.encoder.error(call.id, reason));
+    if (call.expectsResponse) call.respond(this.#settings.encoder.error(call.id!, reason));
     call.abort(reason);
     // If it was the first of the waiting calls, the next may now fit.
     this.scheduler.startWaiting();
+  }
+
+  /** As `interrupt`, with what the user's code has thrown, which is answered as a handler's error is. */
+  interruptWith(call: InboundCall, error: unknown): void {
+    if (!call.expectsResponse) return;
+    call.respond(this.#encodeFailure(call, error));
+    const { code, message } = INTERNAL_ERROR;
+    this.interrupt(call, error instanceof RpcError ? error : new RpcError(code, message));
   }
 
   watchNotifications(watcher: NotificationWatcher): void {

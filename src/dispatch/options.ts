@@ -58,6 +58,8 @@ export interface ProtocolSettings {
   readonly limits: ResolvedLimits;
   /** Whether the user set `maxConcurrent`. A notification past it is then refused, and does not wait. */
   readonly isConcurrencyHard: boolean;
+  /** Has the server, for `context.server`, once that has been made. */
+  readonly owner?: { readonly server?: unknown };
   /** What a server's connections share: the event loop, and `maxTotalBytes`. */
   readonly turns?: Turns;
   readonly budget?: { openAccount(holder: AccountHolder): MemoryAccount };

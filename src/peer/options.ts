@@ -65,7 +65,7 @@ export function peerSettings(
   assertBooleans({ cancel, pack });
   assertPositive(timeout, 'timeout');
   assertOptionalFunctions({ generateId });
-  return {
+  const settings: PeerSettings = {
     ...protocolSettings(options, role, features.createValidator),
     features,
     tick: new Tick(),
@@ -78,4 +78,8 @@ export function peerSettings(
     pack,
     keepAliveInterval: KEEP_ALIVE_INTERVAL,
   };
+  const { values } = settings;
+  return values && role !== 'server'
+    ? (values.withUploads(settings as never) as PeerSettings)
+    : settings;
 }

@@ -49,6 +49,8 @@ export const USER_CHANGED: CloseInfo = {
   reason: 'Another user has logged in',
 };
 
+type OnSettled = (error?: unknown) => void;
+
 export interface OutboxSettings {
   readonly encoder: Encoder;
   readonly version: Version;
@@ -59,6 +61,8 @@ export interface OutboxSettings {
   readonly cancel: boolean;
   /** Whether calls that a closing server has not run go to the next, as in a client with resume. */
   readonly holdsCalls: boolean;
+  /** Serves a request's uploads, until the result is called with its response's error, if any. */
+  readonly sendUploads?: (outbox: Outbox, call: CallHandle, uploads: unknown[]) => OnSettled;
 }
 
 /** A `Session`, as the outbox uses it. */
@@ -144,6 +148,8 @@ interface Call {
   readonly strayErrorsBefore: number;
   readonly signal: AbortSignal | undefined;
   stopWatchingSignal: Cancel | undefined;
+  /** The uploads in its params, and once it is pending, the function that closes them. */
+  uploads: unknown[] | OnSettled | undefined;
 }
 
 interface Batch {
@@ -378,6 +384,12 @@ export class Outbox {
     (handle as Call).deadline = Infinity;
   }
 
+  /** Gives a request all of its time again. */
+  restartTimeout(handle: CallHandle): void {
+    const call = handle as Call;
+    if (call.deadline < Infinity) call.deadline = this.#timeouts!.add(call, call.timeout);
+  }
+
   /**
    * A closing server ends a tracked stream with the same error that refuses a request. Call this
    * for a request that may get it so, and it is then not taken to mean that the request has not run.
@@ -406,7 +418,7 @@ export class Outbox {
     if (!call) return this.#receiveUnmatched(response, violation, session);
     if (error && isShutdownRefusal(error) && this.#keepRefused(call)) return true;
     const listener = call.listener!;
-    this.#settle(call);
+    this.#settle(call, error);
     violation &&= withRemoteError(violation, error);
     if (violation || error != null) {
       listener.reject(violation ?? markRefusal(toRpcError(error, call.name), session), true);
@@ -576,8 +588,9 @@ export class Outbox {
     takenIds?: Set<unknown>,
   ): Call {
     assertCallOptions(options);
+    const uploads = this.#settings.sendUploads && [];
     const frame = message.isRequest
-      ? this.#encodeRequest(message, options.id, takenIds)
+      ? this.#encodeRequest(message, options.id, takenIds, uploads)
       : this.#settings.encoder.call(message);
     return {
       state: 'queued',
@@ -594,11 +607,17 @@ export class Outbox {
       strayErrorsBefore: this.#strayErrorCount,
       signal: options.signal,
       stopWatchingSignal: undefined,
+      uploads: uploads?.length ? uploads : undefined,
     };
   }
 
   /** Sets `message.id` to its own, to `chosen`, or else to a new id that is not in `taken`. */
-  #encodeRequest(message: OutboundMessage, chosen?: Id, taken?: Set<unknown>): Frame {
+  #encodeRequest(
+    message: OutboundMessage,
+    chosen?: Id,
+    taken?: Set<unknown>,
+    uploads?: unknown[],
+  ): Frame {
     const { generateId, version, encoder } = this.#settings;
     assert(message.id === undefined || chosen === undefined, 'The request already has an id');
     let id = chosen === undefined ? message.id : chosen;
@@ -607,7 +626,7 @@ export class Outbox {
     assert(id !== null || version !== '1.0', 'In 1.0 a null id is a notification');
     if (this.#requests.get(id)) throw new TypeError(`The id ${id} is already pending`);
     message.id = id;
-    return encoder.call(message);
+    return encoder.call(message, uploads);
   }
 
   #nextFreeId(taken?: Set<unknown>): number {
@@ -626,6 +645,7 @@ export class Outbox {
     );
     call.deadline = this.#timeouts.add(call, call.timeout);
     this.#requests.add(call.id, call);
+    call.uploads &&= this.#settings.sendUploads!(this, call, call.uploads as unknown[]);
     call.stopWatchingSignal =
       signal && onAbort(signal, () => this.cancel(call, abortReason(signal)));
   }
@@ -671,7 +691,7 @@ export class Outbox {
   }
 
   /** Returns whether the call had not been settled before. */
-  #settle(call: Call): boolean {
+  #settle(call: Call, error?: unknown): boolean {
     const { state, batch } = call;
     if (state === 'settled') return false;
     if (state === 'queued') this.#queue?.remove(call);
@@ -681,6 +701,7 @@ export class Outbox {
     if (call.id === undefined) return true;
     this.#requests.delete(call.id, call);
     call.stopWatchingSignal?.();
+    (call.uploads as OnSettled | undefined)?.(error);
     if (batch && --batch.pending === 0) this.#batches!.delete(batch);
     if (this.#requests.size > 0) return true;
     this.#timeouts!.idle();

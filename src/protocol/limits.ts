@@ -27,6 +27,8 @@ export interface Limits {
   maxCallsPerSecond: number;
   /** Bytes waiting to be sent, and also bytes waiting for a handler. Default 64 MiB. */
   maxBufferedBytes: number;
+  /** The most that a handler can read of one `Upload`. Default 1 GiB. */
+  maxUploadBytes?: number | undefined;
 }
 
 export type ResolvedLimits = Required<Limits>;
@@ -40,6 +42,7 @@ export const DEFAULT_LIMITS: ResolvedLimits = {
   maxInFlightBytes: 32 * MIB,
   maxCallsPerSecond: Infinity,
   maxBufferedBytes: 64 * MIB,
+  maxUploadBytes: 1024 * MIB,
 };
 
 export function overLimit(limit: keyof Limits, limits: ResolvedLimits): string {

@@ -98,9 +98,9 @@ export class Authenticator<Request> {
 
   /** Finds out whose `data` it is, and until when. */
   async #describe(data: unknown): Promise<AuthOutcome> {
-    const { resume, expiresAt: expiryOf } = this.#settings;
+    const { identity: identify, expiresAt: expiryOf } = this.#settings;
     try {
-      const identity = resume?.identity && (await this.#identities.of(await resume.identity(data)));
+      const identity = identify && (await this.#identities.of(await identify(data)));
       const expiresAt = Number((await expiryOf?.(data)) ?? Infinity);
       assert(!Number.isNaN(expiresAt), 'expiresAt must give a Date, or a time in milliseconds');
       const left = expiresAt - Date.now();

@@ -7,8 +7,10 @@ import { cloneData } from './authenticator.js';
 import type { BroadcastOptions, PeerHandle, Room } from './cluster/cluster.js';
 import { serverTransport } from './connections.js';
 import type { ServerCore, ServerEvents } from './core.js';
+import type { Presence } from './presence/presence.js';
 import { type CloseOptions, closeTimeouts } from './shutdown.js';
 import type { Topic } from './topics/topics.js';
+import type { User } from './users/users.js';
 
 /**
  * A server from either `serve` or `createServer`.
@@ -31,6 +33,7 @@ export abstract class BaseServer<Remote, Data, Local, Request> {
   /** @internal */
   constructor(core: ServerCore<Request>) {
     this.#core = core;
+    core.settings.owner.server = this;
     bindMembers(this, BaseServer.prototype);
   }
 
@@ -89,6 +92,20 @@ export abstract class BaseServer<Remote, Data, Local, Request> {
   /** @example await server.topic<Task>('board').publish(task); */
   topic<Value = Untyped>(name: string): Topic<Value> {
     return this.#core.topics.topic(name);
+  }
+
+  /**
+   * A user's connections, on every node. It needs the `userId` option.
+   *
+   * @example server.user('ann').notify('toast', { text: 'Hello' });
+   */
+  user(id: string): User<Remote> {
+    return this.#core.users.user(id);
+  }
+
+  /** @example here: (_, context) => context.server.presence<Status>('lobby').join(context, { typing: false }) */
+  presence<State = Untyped>(name: string): Presence<State> {
+    return this.#core.presences.presence(name);
   }
 
   /** @example await server.peer(id).request('confirm', { question: 'Really?' }); */

@@ -1,6 +1,6 @@
 import { CallScheduler } from '../dispatch/scheduler.js';
 import type { Untyped } from '../peer/contract.js';
-import { coreOf } from '../peer/core.js';
+import { coreOf, type PeerCore } from '../peer/core.js';
 import { Emitter } from '../peer/events.js';
 import type { Peer } from '../peer/peer.js';
 import { DISCOVER } from '../protocol/messages.js';
@@ -10,13 +10,16 @@ import { Admission, type AdmissionCallback, GONE, SHUTTING_DOWN } from './admiss
 import type { AuthResult, HttpRejection } from './authenticator.js';
 import { Cluster } from './cluster/cluster.js';
 import { MessageBus } from './cluster/message-bus.js';
+import { Roster } from './cluster/roster.js';
 import { Connections } from './connections.js';
 import { type DiscoverOptions, openRpcDocument } from './openrpc.js';
 import type { ServerRuntime, ServerSettings } from './options.js';
 import { PostBudget } from './post-budget.js';
 import { HttpExchange } from './post.js';
+import { Presences } from './presence/presence.js';
 import { type CloseOptions, interruptCalls } from './shutdown.js';
 import { Topics } from './topics/topics.js';
+import { Users } from './users/users.js';
 
 export interface ServerEvents<
   Remote = Untyped,
@@ -47,7 +50,10 @@ export class ServerCore<Request> {
   readonly connections: Connections;
   readonly cluster: Cluster;
   readonly topics: Topics;
+  readonly users: Users;
+  readonly presences: Presences;
   readonly #bus = new MessageBus(this.events.report);
+  readonly #roster = new Roster(this.#bus);
   readonly #admission: Admission<Request>;
   readonly #exchanges = new Set<HttpExchange>();
   /** Limits are for a connection, and one HTTP connection may carry many POSTs. */
@@ -62,10 +68,17 @@ export class ServerCore<Request> {
     this.connections = new Connections(settings, {
       report,
       nextId: () => this.#bus.newPeerId(),
-      onJoin: ({ peer }) => this.events.emit('connection', peer as Peer, peer),
+      onJoin: (core) => {
+        this.users.onJoin(core);
+        this.events.emit('connection', core.peer as Peer, core.peer);
+      },
       onLeave: (core) => this.cluster.onLeave(core),
     });
-    this.cluster = new Cluster(this.#bus, this.connections.cores, settings, report);
+    const [{ cores }, bus, roster] = [this.connections, this.#bus, this.#roster];
+    this.cluster = new Cluster(bus, cores, settings, report);
+    this.users = new Users(settings, cores, this.cluster, bus, roster);
+    const userOf = (core: PeerCore): string | undefined => this.users.idOf(core);
+    this.presences = new Presences({ settings, cores, bus, roster, userOf });
     this.topics = new Topics(settings, this.#bus, report);
     this.#admission = new Admission(settings, runtime, {
       report,
@@ -79,8 +92,9 @@ export class ServerCore<Request> {
   }
 
   /** Joins the backplane. */
-  start(): Promise<void> {
-    return this.#bus.open(this.settings.backplane);
+  async start(): Promise<void> {
+    await this.#bus.open(this.settings.backplane);
+    if (this.settings.userId) this.#roster.start();
   }
 
   /** Checks an upgrade. If it passes, `then` must call `connections.accept` in the same tick. */
@@ -154,6 +168,9 @@ export class ServerCore<Request> {
     await this.connections.close(closeTimeout);
     this.settings.budget.close();
     this.topics.close();
+    this.users.close();
+    this.presences.close();
+    this.#roster.close();
     await Promise.all([onPeersClosed?.(), this.cluster.close()]);
   }
 

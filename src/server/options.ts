@@ -6,7 +6,6 @@ import {
   peerSettings,
 } from '../peer/options.js';
 import { allFeatures } from '../peer/peer.js';
-import type { PeerSettings } from '../peer/session.js';
 import type { ResponseMessage } from '../protocol/messages.js';
 import type { ResumeLimits } from '../resume/server.js';
 import { StreamFinder } from '../streams/finder.js';
@@ -15,6 +14,7 @@ import {
   heartbeatSchedule,
   type HeartbeatSchedule,
 } from '../transport/heartbeat.js';
+import { withUploads } from '../uploads/transfer.js';
 import type { Awaitable, Cancel } from '../util/async.js';
 import { MIB } from '../util/bytes.js';
 import {
@@ -33,6 +33,7 @@ import type { DiscoverOptions } from './openrpc.js';
 import { originCheck, type OriginCheck, type Origins } from './origins.js';
 import { escapePath } from './paths.js';
 import { type TopicOptions, topicSettings, type TopicSettings } from './topics/topics.js';
+import { checkedUserId, type UserSettings } from './users/users.js';
 
 export interface ResumeOptions<Data> {
   /** How long a disconnected peer is kept, in ms. Default 60,000. */
@@ -88,6 +89,11 @@ export interface ServerOptions<Request, Remote, Data, Local> extends PeerOptions
         context: { signal: AbortSignal },
       ) => Awaitable<Data | false | null | undefined>)
     | undefined;
+  /**
+   * Names the user behind `peer.data`, for `server.user` and presence, or gives `undefined` for nobody.
+   * It also serves as `resume.identity`.
+   */
+  userId?: ((data: Data) => string | undefined) | undefined;
   /** When `data` stops being valid, as a `Date` or in ms since 1970. Unless renewed, it is cut then. */
   expiresAt?: ((data: Data) => number | Date | null | undefined) | undefined;
   /** How much each topic keeps. */
@@ -122,6 +128,7 @@ export function serverOptionNames(): string[] {
   return [
     ...['path', 'authenticate', 'origins', 'http', 'discover', 'backplane', 'maxConnections'],
     ...['heartbeat', 'resume', 'compression', 'login', 'expiresAt', 'topics', 'maxTotalBytes'],
+    'userId',
     ...peerOptionNames(),
   ];
 }
@@ -133,7 +140,10 @@ export interface LoginContext<Request> {
 }
 
 /** `ServerOptions`, checked and completed with defaults. */
-export interface ServerSettings<Request = never> extends PeerSettings {
+export interface ServerSettings<Request = never> extends UserSettings {
+  /** `resume.identity`, or else what `userId` gives. */
+  readonly identity: ((data: unknown) => unknown) | undefined;
+  readonly owner: { server?: unknown };
   readonly path: string | undefined;
   readonly data: unknown;
   readonly authenticate:
@@ -178,6 +188,7 @@ export function serverSettings<Request, Remote, Data, Local>(
     authenticate,
     login,
     expiresAt,
+    userId: options.userId,
     'resume.identity': resume?.identity,
     'resume.merge': resume?.merge,
     'http.status': http?.status,
@@ -190,13 +201,18 @@ export function serverSettings<Request, Remote, Data, Local>(
   assert(typeof backplane?.connect === 'function', 'backplane must be a Backplane');
 
   assert(!expiresAt || login || authenticate, 'expiresAt needs login or authenticate');
+  const userId = options.userId && checkedUserId(options.userId);
+  assert(!userId || !resume?.identity, 'userId serves as resume.identity too, so give only one');
   const heartbeat = heartbeatSchedule(options.heartbeat);
   const streams = new StreamFinder();
   const turns = new Turns();
   const base = peerSettings(options, 'server', allFeatures(streams));
 
   return {
-    ...base,
+    ...(base.values ? withUploads(base) : base),
+    owner: {},
+    userId,
+    identity: userId ? (data) => userId(data) ?? null : resume?.identity,
     streams,
     maxTotalBytes,
     turns,

@@ -3,6 +3,7 @@
 
 import { UnsendableError } from '../protocol/codec/encoder.js';
 import { excerpt } from '../protocol/remote-errors.js';
+import type { Upload } from '../uploads/upload.js';
 import { toBytes } from '../util/bytes.js';
 import type { JsonObject } from '../util/objects.js';
 import { TypeList } from './type-list.js';
@@ -21,7 +22,8 @@ export type Kind =
   | '-Infinity'
   | '-0'
   | 'Uint8Array'
-  | 'ArrayBuffer';
+  | 'ArrayBuffer'
+  | 'Upload';
 
 /** Member names and array indexes, from the message's top level through the natural forms. */
 export type Path = (string | number)[];
@@ -58,6 +60,8 @@ export type SuspectListener = (value: object, path: Path) => void;
 export class NaturalFormWriter {
   /** A Map or Set is listed after the values inside it, which are found through its natural form. */
   readonly types = new TypeList();
+  /** Gives an upload's natural form. It is set only for a message that can carry one. */
+  writeUpload?: ((upload: Upload) => object) | undefined;
   readonly #path: Path;
   /** The JSON of `#path` up to each step, as far as it was needed. It spares writing a key again. */
   readonly #pathTexts: string[] = [];
@@ -123,6 +127,11 @@ export class NaturalFormWriter {
       case 'Uint8Array':
       case 'ArrayBuffer':
         return this.#note(tag, this.#writeBytes(toBytes(value as ArrayBuffer)));
+      case 'Upload':
+        if (this.writeUpload) return this.#note(tag, this.writeUpload(value as Upload));
+        throw this.#refuse(
+          'an Upload, which can only be in the params of a request or a stream, to one peer on this node',
+        );
     }
     const { toJSON } = value as JsonObject;
     // As JSON does, tell `toJSON` the name or index that the value is under.
@@ -133,7 +142,11 @@ export class NaturalFormWriter {
       // A codec may have its own way of writing the instance, say a decimal number.
       return form === json ? value : form;
     }
-    if (ArrayBuffer.isView(value) || UNSENDABLE.test(tag)) throw this.#refuse(`a ${tag}`);
+    if (ArrayBuffer.isView(value) || UNSENDABLE.test(tag)) {
+      throw this.#refuse(
+        `a ${tag}${/^(Blob|File|ReadableStream)$/.test(tag) ? '. Send it as an Upload' : ''}`,
+      );
+    }
     const names = Object.keys(value);
     if (names.length === 0 || tag === 'Error') this.#onSuspect(value, this.#path);
     return this.#writeMembers(value as JsonObject, names);

@@ -6,6 +6,8 @@ import type { Attachment } from '../protocol/codec/encoder.js';
 import { ProtocolError, type Violation } from '../protocol/errors.js';
 import { STREAM } from '../protocol/messages.js';
 import { excerpt } from '../protocol/remote-errors.js';
+import { type Arrival, ARRIVALS, receivedUpload, UPLOAD } from '../uploads/transfer.js';
+import { isClaim, type Upload } from '../uploads/upload.js';
 import { toBytes } from '../util/bytes.js';
 import type { JsonObject } from '../util/objects.js';
 import { fromBase64 } from './bytes.js';
@@ -18,13 +20,16 @@ const ISO_DATE = /^([+-]\d\d)?\d{4}-\d\d-\d\dT\d\d:\d\d:\d\d(\.\d{1,9})?(Z|[+-]\
 /** Bytes up to this length always get a buffer of their own. More may be a view of their frame. */
 const MAX_COPIED_BYTES = 0x10000;
 
+/** Each upload takes far more memory than its few characters in the message. */
+const MAX_UPLOADS = 1000;
+
 /** Replaces a parsed message's natural forms with the values that its `rpc.types` lists. */
 export function revive(message: JsonObject, isCall: boolean, attachment?: Attachment): Violation {
   const entries = message[TYPES];
   if (entries === undefined) return undefined;
   delete message[TYPES];
   if (!Array.isArray(entries)) return new ProtocolError('values', `"${TYPES}" must be an array`);
-  const reader = new NaturalFormReader(attachment);
+  const reader = new NaturalFormReader(attachment, isCall ? uploadsOf(message) : undefined);
   for (const entry of entries as unknown[]) {
     const problem = Array.isArray(entry)
       ? reviveEntry(message, isCall, entry, reader)
@@ -32,6 +37,11 @@ export function revive(message: JsonObject, isCall: boolean, attachment?: Attach
     if (problem) return new ProtocolError('values', `"${TYPES}": ${excerpt(entry)} ${problem}`);
   }
   return undefined;
+}
+
+/** The list that takes a call's uploads, if it may have any. */
+function uploadsOf(call: JsonObject & { [ARRIVALS]?: Arrival[] }): Arrival[] | undefined {
+  return call.method === UPLOAD ? (call[ARRIVALS] = []) : undefined;
 }
 
 /** Returns what is wrong with the entry, if anything. */
@@ -58,10 +68,14 @@ function reviveEntry(
 }
 
 /** The envelope must stay as it is, and so must params as a whole, which are an array or object. */
-function isPayload({ method }: JsonObject, isCall: boolean, path: unknown[]): boolean {
+function isPayload({ method, params }: JsonObject, isCall: boolean, path: unknown[]): boolean {
   if (!isCall) return path[0] === 'result' || (path[0] === 'error' && path[1] === 'data');
-  if (method === STREAM) return path[0] === 'params' && path[1] === 1 && path.length > 2;
-  return path[0] === 'params' && path.length > 1;
+  // Each of these two holds another call, as `[method, params]`.
+  const isUpload = method === UPLOAD;
+  const wrappers =
+    +isUpload + +((isUpload ? (params as unknown[] | null)?.[0] : method) === STREAM);
+  const isInside = path.slice(1, 1 + wrappers).every((step) => step === 1);
+  return path[0] === 'params' && isInside && path.length > 1 + wrappers;
 }
 
 /** Only the own members of parsed JSON count: not an array's `length`, nor a value's already made. */
@@ -79,9 +93,11 @@ class Problem {
 /** Makes the values of one message from their natural forms. */
 class NaturalFormReader {
   readonly #attachment: Attachment | undefined;
+  readonly #uploads: Arrival[] | undefined;
 
-  constructor(attachment: Attachment | undefined) {
+  constructor(attachment: Attachment | undefined, uploads: Arrival[] | undefined) {
     this.#attachment = attachment;
+    this.#uploads = uploads;
   }
 
   /** Returns the value, or a `Problem`. */
@@ -108,9 +124,21 @@ class NaturalFormReader {
         const bytes = this.#readBytes(form, kind === 'Uint8Array');
         return kind === 'Uint8Array' || bytes instanceof Problem ? bytes : bytes.buffer;
       }
+      case 'Upload':
+        return this.#readUpload(form);
       default:
         return new Problem('has an unknown kind');
     }
+  }
+
+  #readUpload(form: unknown): Upload | Problem {
+    if (!this.#uploads) return new Problem(`is outside ${UPLOAD}`);
+    if (this.#uploads.length >= MAX_UPLOADS) return new Problem(`is one of over ${MAX_UPLOADS}`);
+    const { id, name, type, size } = Object(form) as JsonObject;
+    const arrival = { id: plainNumber(id), claim: { name, type, size: plainNumber(size) } };
+    if (!Number.isSafeInteger(arrival.id) || !isClaim(arrival.claim)) return new Problem();
+    this.#uploads.push(arrival as Arrival);
+    return receivedUpload(arrival as Arrival);
   }
 
   #readBytes(form: unknown, mayBeView: boolean): Uint8Array | Problem {

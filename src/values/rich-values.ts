@@ -13,6 +13,8 @@ import {
   toErrorObject,
   warnOfOptionsAsParams,
 } from '../protocol/messages.js';
+import { type Offer, UPLOAD, withUploads } from '../uploads/transfer.js';
+import type { Upload } from '../uploads/upload.js';
 import type { Frame } from '../util/bytes.js';
 import { quote } from '../util/errors.js';
 import type { JsonObject } from '../util/objects.js';
@@ -33,17 +35,17 @@ class RichEncoder extends Encoder {
   readonly #inReply = warnIn('a reply', this);
   readonly #inItem = warnIn("a stream's item", this);
 
-  override call(message: OutboundMessage): Frame {
-    const { params } = message;
+  override call(message: OutboundMessage, uploads?: Offer[]): Frame {
+    const { method, params } = message;
     if (!params) return super.call(message);
-    const draft = new Draft(['params'], (value, path) => this.#warnInParams(message, value, path));
-    let form: object;
-    try {
-      form = draft.writer.write(params) as object;
-    } catch (cause) {
-      throw cannotSerialise(`The params of ${quote(asCalled(message)[0])}`, cause);
+    let [draft, form] = this.#draftParams(message, ['params'], uploads);
+    if (!uploads?.length) {
+      return draft.finish(super.call(form === params ? message : { ...message, params: form }));
     }
-    return draft.finish(super.call(form === params ? message : { ...message, params: form }));
+    // Such a call goes inside another, so the paths have to be written again.
+    uploads.length = 0;
+    [draft, form] = this.#draftParams(message, ['params', 1], uploads);
+    return draft.finish(super.call({ ...message, method: UPLOAD, params: [method, form] }));
   }
 
   override result(id: string, result: unknown): Frame {
@@ -72,6 +74,16 @@ class RichEncoder extends Encoder {
     return this.#lastConverted.text;
   }
 
+  #draftParams(message: OutboundMessage, path: Path, uploads?: Offer[]): [Draft, form: object] {
+    const draft = new Draft(path, (value, at) => this.#warnInParams(message, value, at));
+    draft.writer.writeUpload = uploads && ((upload) => offer(upload, uploads));
+    try {
+      return [draft, draft.writer.write(message.params) as object];
+    } catch (cause) {
+      throw cannotSerialise(`The params of ${quote(asCalled(message)[0])}`, cause);
+    }
+  }
+
   #warnInParams(message: OutboundMessage, value: object, path: Path): void {
     const [method, params] = asCalled(message);
     const isOption = message.isRequest && value === params?.signal && 'aborted' in value;
@@ -79,6 +91,15 @@ class RichEncoder extends Encoder {
     if (isOption) warnOfOptionsAsParams(method, params);
     else warnIfOpaque(value, `a call of ${quote(method)}`, path, this);
   }
+}
+
+let lastUploadId = 0;
+
+/** Adds an upload to those of a request, and gives its natural form. */
+function offer(upload: Upload, offers: Offer[]): object {
+  const { name, type, size } = upload;
+  offers.push({ id: ++lastUploadId, upload });
+  return { id: lastUploadId, name, type, size };
 }
 
 /** The method and params that the caller gave, which for a stream are inside `rpc.stream`'s. */
@@ -127,6 +148,7 @@ function addTypes(text: string, types: string): string {
 const format: ValueFormat = {
   name: 'richValues',
   createEncoder: (version, codec) => new RichEncoder(version, codec),
+  withUploads,
   split: splitFrame,
   revive,
   encodeResult(value, encoder) {

@@ -48,7 +48,12 @@ export class Encoder {
     this.#head = version === '2.0' ? '{"jsonrpc":"2.0",' : '{';
   }
 
-  /** Written member by member, which takes 0.6 of the time of one `stringify` for a small call. */
+  /**
+   * Written member by member, which takes 0.6 of the time of one `stringify` for a small call.
+   *
+   * @param uploads Takes the uploads that `richValues` finds in the params. Without it, one is refused.
+   */
+  call(message: OutboundMessage, uploads?: unknown[]): Frame;
   call({ method, id, params, attributes }: OutboundMessage): Frame {
     if (this.#version === '1.0') {
       assert(!isObject(params), `${quote(method)}: version 1.0 takes array params`);
@@ -140,6 +145,8 @@ export interface Values {
  */
 export interface ValueFormat extends Values {
   createEncoder(version: Version, codec: Codec): Encoder;
+  /** Adds uploads to the settings of a peer. A server brings its own, which suit its build. */
+  withUploads(settings: never): unknown;
   /** The JSON of a binary frame, and what follows it. */
   split(frame: Uint8Array): [text: string, attachment?: Attachment];
   /** Replaces a parsed message's natural forms with the values that they stand for. */

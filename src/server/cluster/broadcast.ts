@@ -9,6 +9,7 @@ import {
   nodeOf,
   type Received,
   roomChannel,
+  type RoomName,
 } from './message-bus.js';
 import type { Rooms } from './rooms.js';
 
@@ -39,7 +40,7 @@ export class Broadcaster {
    * Sends `frame` to a room, or to everyone if `room` is `undefined`. Local peers get it directly,
    * so a slow or failed backplane does not affect them.
    */
-  broadcast(room: string | undefined, frame: Frame, except: string[]): void {
+  broadcast(room: RoomName | undefined, frame: Frame, except: string[]): void {
     const channel = room === undefined ? EVERYONE : roomChannel(room);
     if (!this.#bus.isAlone) {
       this.#bus.publishOrDrop(channel, 'notify', { room, except }, this.#encoder.toText(frame));
@@ -66,8 +67,10 @@ export class Broadcaster {
     }
     const recipients = room === undefined ? this.#cores.values() : this.#rooms.localMembers(room);
     const excluded = except?.length ? new Set(except) : undefined;
+    const isForUser = typeof room === 'object';
     for (const core of recipients) {
-      if (!excluded?.has(core.id!) && !isHandedOver(core)) core.outbox.sendFrame(frame);
+      if (excluded?.has(core.id!) || (!isForUser && isHandedOver(core))) continue;
+      core.outbox.sendFrame(frame);
     }
   }
 }

@@ -19,7 +19,7 @@ import type { Schema } from '../../protocol/schema.js';
 import type { Frame } from '../../util/bytes.js';
 import { assert, warnOfUnknownOptions } from '../../util/checks.js';
 import { Broadcaster } from './broadcast.js';
-import { type MessageBus, nodeOf } from './message-bus.js';
+import { type MessageBus, nodeOf, type RoomName } from './message-bus.js';
 import { noSuchPeer, RequestForwarder } from './request-forwarder.js';
 import { Rooms } from './rooms.js';
 
@@ -63,11 +63,11 @@ export interface PeerHandle<Remote> {
 
 /** Reaches peers by room and by id, on this node or through the backplane. */
 export class Cluster {
+  readonly rooms: Rooms;
   readonly #bus: MessageBus;
   readonly #cores: ReadonlyMap<string, PeerCore>;
   readonly #settings: PeerSettings;
   readonly #report: (error: unknown) => void;
-  readonly #rooms: Rooms;
   readonly #broadcaster: Broadcaster;
   readonly #forwarder: RequestForwarder;
 
@@ -81,14 +81,14 @@ export class Cluster {
     this.#bus = bus;
     this.#cores = cores;
     this.#settings = settings;
-    this.#rooms = new Rooms(bus);
-    this.#broadcaster = new Broadcaster(bus, cores, this.#rooms, settings.encoder);
+    this.rooms = new Rooms(bus);
+    this.#broadcaster = new Broadcaster(bus, cores, this.rooms, settings.encoder);
     this.#forwarder = new RequestForwarder(bus, cores, settings);
   }
 
   /** Notifies a room, or everyone if `room` is `undefined`. The frame is encoded only once. */
   notify(
-    room: string | undefined,
+    room: RoomName | undefined,
     method: string,
     params?: unknown,
     options?: BroadcastOptions,
@@ -106,14 +106,14 @@ export class Cluster {
     return {
       join: (peer) => {
         const core = this.#coreOf(peer);
-        return core ? this.#rooms.join(name, core) : Promise.resolve();
+        return core ? this.rooms.join(name, core) : Promise.resolve();
       },
       leave: (peer) => {
         const core = this.#coreOf(peer);
-        if (core) this.#rooms.leave(name, core);
+        if (core) this.rooms.leave(name, core);
       },
       notify: (method, ...args) => this.notify(name, method, ...(args as [])),
-      members: () => this.#rooms.members(name),
+      members: () => this.rooms.members(name),
     };
   }
 
@@ -125,14 +125,20 @@ export class Cluster {
     };
   }
 
+  /** Sends a request that has passed the interceptors to a peer on any node. It may throw. */
+  send(id: string, message: OutboundMessage, options: RequestOptions): Promise<unknown> {
+    const core = this.#cores.get(id);
+    return core?.sendCall(message, options, core.scope) ?? this.#forward(id, message, options);
+  }
+
   /** Removes a peer that has closed from all its rooms. */
   onLeave(core: PeerCore): void {
-    this.#rooms.leaveAll(core);
+    this.rooms.leaveAll(core);
   }
 
   async close(): Promise<void> {
     this.#forwarder.close();
-    this.#rooms.close();
+    this.rooms.close();
     await this.#bus.close();
   }
 

@@ -3,6 +3,7 @@ import { ignore } from '../../util/async.js';
 import {
   type Backplane,
   type BackplaneConnection,
+  type EncodedValue,
   inProcess,
   type LogLimits,
   type TopicLog,
@@ -15,9 +16,9 @@ import type { SerializedError } from './serialized-error.js';
  */
 interface Headers {
   /** The body is a notification for `peer`, for `room`, or for everyone if neither is set. */
-  notify: { peer?: string; room?: string | undefined; except?: string[] };
+  notify: { peer?: string; room?: RoomName | undefined; except?: string[] };
   /** Asks each node that has members in `room` to list them. `ask` is the id of the query. */
-  who: { ask: string; room: string };
+  who: { ask: string; room: RoomName };
   /** Replies to `who` with the ids of the sender's own members. */
   here: { ask: string; peers: string[] };
   /** The body is a request to pass to `peer`. `call` is its id in the three kinds below. */
@@ -31,6 +32,44 @@ interface Headers {
   cancel: { call: string };
   /** A keepalive. Lists the calls between the two nodes that the sender still has pending. */
   alive: { calls: string[] };
+  /** Says to all that the sender is alive, counting from 1, or with `null` that it has closed. */
+  beat: { beat: number | null };
+  /** Has every node do something to a user's connections. `ask` is the id of the order. */
+  order: UserOrder & { ask: string };
+  /** Replies to `order`. */
+  done: { ask: string; failure: string | undefined };
+  /**
+   * The sender's members of one presence list: those that have changed and left, or with `isAll`,
+   * every one. `ask` wants the same of the others, whose replies list it among their `answers`.
+   */
+  presence: {
+    name: string;
+    rows: MemberRow[];
+    left?: string[];
+    isAll?: boolean;
+    ask?: string;
+    answers?: string[];
+  };
+  /** The members that a closing node leaves behind, each after the name of its list. */
+  orphans: { members: [name: string, MemberRow][] };
+}
+
+/** A room of the application's, or the one that holds a user's connections. */
+export type RoomName = string | readonly ['user', id: string];
+
+/** A `recheck`, or with `close`, a close. */
+export interface UserOrder {
+  user: string;
+  close?: { code: number; reason: string };
+}
+
+/** A member of a presence list, with its state. */
+export interface MemberRow extends EncodedValue {
+  /** Its id, a dot, and a secret. It is also the cursor of its stream. */
+  readonly token: string;
+  readonly user: string | undefined;
+  /** The token that the same stream had on its last connection. */
+  readonly replaces: string | undefined;
 }
 
 type MessageKind = keyof Headers;
@@ -51,7 +90,9 @@ export const nodeChannel = (node: string): string => `node:${node}`;
  * The channel of the nodes that have members in `room`. The name is quoted so that it cannot
  * collide with another channel, in this cluster or in one that uses another Redis prefix.
  */
-export const roomChannel = (room: string): string => `room:${JSON.stringify(room)}`;
+export const roomChannel = (room: RoomName): string => `room:${JSON.stringify(room)}`;
+/** The channel of the nodes that have members or readers of a presence list. */
+export const presenceChannel = (name: string): string => `presence:${JSON.stringify(name)}`;
 
 /**
  * The node that a peer is connected to. A peer's id is `<node>.<random>`, so the cluster needs no
@@ -68,6 +109,8 @@ export class MessageBus {
   readonly node = nanoid(12);
   /** Whether there can be no other node, so that a broadcast need not be published. */
   isAlone = false;
+  /** How often the backplane has failed. Each time, messages may have been lost. */
+  failures = 0;
   readonly #report: (error: unknown) => void;
   readonly #receivers = new Map<unknown, Receiver<never>>();
   #connection?: BackplaneConnection | undefined;
@@ -86,6 +129,7 @@ export class MessageBus {
       onMessage: (_, message) => this.#receive(message),
       onError: (error) => {
         this.#inOutage = true;
+        this.failures++;
         this.#report(error);
       },
     });
@@ -219,5 +263,6 @@ export class MessageBus {
   #reportOutage(error: unknown): void {
     if (this.#connection && !this.#inOutage) this.#report(error);
     this.#inOutage = true;
+    this.failures++;
   }
 }

@@ -5,7 +5,7 @@ import type { PeerCore } from '../../peer/core.js';
 import { isHandedOver } from '../../resume/server.js';
 import { Deferred, ignore } from '../../util/async.js';
 import { startTimer, waitAtMost } from '../../util/timers.js';
-import { type MessageBus, nodeChannel, roomChannel } from './message-bus.js';
+import { type MessageBus, nodeChannel, roomChannel, type RoomName } from './message-bus.js';
 
 /** How long, in ms, a query for members waits for a subscribed node that does not answer. */
 const QUERY_TIMEOUT = 2000;
@@ -26,6 +26,7 @@ interface LocalRoom {
  */
 export class Rooms {
   readonly #bus: MessageBus;
+  /** Both tables know a room by its channel. */
   readonly #rooms = new Map<string, LocalRoom>();
   readonly #roomsByPeer = new Map<PeerCore, Set<string>>();
   readonly #queries: MemberQueries;
@@ -35,54 +36,62 @@ export class Rooms {
     this.#queries = new MemberQueries(bus);
     bus.on('who', (header) => {
       // Another cluster's node has counted this one, and would wait if it got no reply.
-      const peers = bus.isForeign(header) ? [] : this.#localMemberIds(header.room);
+      const peers = bus.isForeign(header) ? [] : this.localMemberIds(header.room);
       bus.publishOrDrop(nodeChannel(header.from), 'here', { ask: header.ask, peers });
     });
   }
 
-  join(name: string, core: PeerCore): Promise<void> {
-    let room = this.#rooms.get(name);
+  join(name: RoomName, core: PeerCore): Promise<void> {
+    const channel = roomChannel(name);
+    let room = this.#rooms.get(channel);
     if (!room) {
-      room = { members: new Set(), subscribed: this.#bus.subscribe(roomChannel(name)) };
-      this.#rooms.set(name, room);
+      room = { members: new Set(), subscribed: this.#bus.subscribe(channel) };
+      this.#rooms.set(channel, room);
     }
     room.members.add(core);
-    this.#roomsByPeer.set(core, (this.#roomsByPeer.get(core) ?? new Set<string>()).add(name));
+    this.#roomsByPeer.set(core, (this.#roomsByPeer.get(core) ?? new Set<string>()).add(channel));
     return room.subscribed;
   }
 
-  leave(name: string, core: PeerCore): void {
-    const joined = this.#roomsByPeer.get(core);
-    if (!joined?.delete(name)) return;
-    if (joined.size === 0) this.#roomsByPeer.delete(core);
-    const { members } = this.#rooms.get(name)!;
-    members.delete(core);
-    if (members.size > 0) return;
-    this.#rooms.delete(name);
-    void this.#bus.unsubscribe(roomChannel(name));
+  leave(name: RoomName, core: PeerCore): void {
+    this.#leave(roomChannel(name), core);
   }
 
   leaveAll(core: PeerCore): void {
-    for (const name of this.#roomsByPeer.get(core) ?? []) this.leave(name, core);
+    for (const channel of this.#roomsByPeer.get(core) ?? []) this.#leave(channel, core);
   }
 
   /** The room's members that are connected to this node. */
-  localMembers(room: string): Iterable<PeerCore> {
-    return this.#rooms.get(room)?.members ?? [];
+  localMembers(room: RoomName): Iterable<PeerCore> {
+    return this.#rooms.get(roomChannel(room))?.members ?? [];
+  }
+
+  /** Those that `members` lists. A user's are listed to be asked something, and so must be up. */
+  localMemberIds(room: RoomName): string[] {
+    const isListed = (core: PeerCore): boolean =>
+      typeof room === 'string' ? !isHandedOver(core) : core.state === 'open';
+    return [...this.localMembers(room)].filter(isListed).map(({ id }) => id!);
   }
 
   /** Nothing is stored centrally, so a node that dies leaves no stale members. */
-  async members(room: string): Promise<string[]> {
+  async members(room: RoomName): Promise<string[]> {
     const replies = await this.#queries.ask(room);
-    return [...new Set(this.#localMemberIds(room).concat(...replies))];
+    return [...new Set(this.localMemberIds(room).concat(...replies))];
   }
 
   close(): void {
     this.#queries.close();
   }
 
-  #localMemberIds(room: string): string[] {
-    return [...this.localMembers(room)].filter((core) => !isHandedOver(core)).map(({ id }) => id!);
+  #leave(channel: string, core: PeerCore): void {
+    const joined = this.#roomsByPeer.get(core);
+    if (!joined?.delete(channel)) return;
+    if (joined.size === 0) this.#roomsByPeer.delete(core);
+    const { members } = this.#rooms.get(channel)!;
+    members.delete(core);
+    if (members.size > 0) return;
+    this.#rooms.delete(channel);
+    void this.#bus.unsubscribe(channel);
   }
 }
 
@@ -119,7 +128,7 @@ class MemberQueries {
   }
 
   /** Resolves to each node's list of ids. One that does not reply within `QUERY_TIMEOUT` is left out. */
-  async ask(room: string): Promise<string[][]> {
+  async ask(room: RoomName): Promise<string[][]> {
     const ask = nanoid();
     const query: Query = {
       replies: new Map(),
@@ -163,7 +172,7 @@ class MemberQueries {
    * Asks by name each node that has not replied. A room's subscriber may be no node at all, but
    * somebody's `SUBSCRIBE`, and without this every query would wait out `QUERY_TIMEOUT` for it.
    */
-  #callRoll(ask: string, room: string, query: Required<Query>): void {
+  #callRoll(ask: string, room: RoomName, query: Required<Query>): void {
     this.#queries.set(ask, query);
     for (const node of query.roll) {
       if (!query.replies.has(node)) this.#bus.publishOrDrop(node, 'who', { ask, room });

@@ -13,6 +13,7 @@ import { quote } from '../../util/errors.js';
 import { asyncIterator } from '../../util/iterators.js';
 import type { LogLimits } from '../cluster/backplane.js';
 import type { MessageBus } from '../cluster/message-bus.js';
+import { encodeValue } from '../cluster/values.js';
 import { sizeOf } from './entry-pool.js';
 import { LogStore } from './log-store.js';
 import { MemoryStore } from './memory-store.js';
@@ -24,7 +25,7 @@ import {
   SnapshotReader,
 } from './reader.js';
 import type { Store } from './store.js';
-import { DecodedItems, encodeValue } from './values.js';
+import { DecodedItems } from './values.js';
 
 /** An ordered log of recent items, which a reader can rejoin where it left off, on any node. */
 export interface Topic<Value> {
@@ -96,7 +97,7 @@ export class Topics {
   }
 
   #publish(name: string, value: unknown): ReturnType<Store['append']> {
-    const encoded = encodeValue(this.#settings, name, value);
+    const encoded = encodeValue(this.#settings, value, () => `An item of the topic ${quote(name)}`);
     const [size, limit] = [sizeOf(encoded), this.#limits.maxTopicBytes];
     if (size > limit) {
       throw new RangeError(
