@@ -59,7 +59,9 @@ const EMITTER_EDITS: [RegExp, string][] = [
   [/if \(Object\.create\) {/, '{'],
   [/if \(!new Events\(\)\.__proto__\) prefix = false;/, ''],
   // `emit` has a shortcut for each number of arguments, and our `Emitter` always passes three.
-  [/case [12456]: .*/g, ''],
+  [/len = arguments\.length/, 'len = 3'],
+  // It has also checked that the listener is a function.
+  [/if \(typeof fn !== 'function'\) {[^}]*}/, ''],
   // Nothing that we call reads these.
   [/has = Object\.prototype\.hasOwnProperty/, 'has'],
   [/EventEmitter\.(prefixed|EventEmitter) = .*/g, ''],
