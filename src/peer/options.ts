@@ -79,7 +79,7 @@ export function peerSettings(
     keepAliveInterval: KEEP_ALIVE_INTERVAL,
   };
   const { values } = settings;
-  return values && role !== 'server'
-    ? (values.withUploads(settings as never) as PeerSettings)
-    : settings;
+  if (!values || role === 'server') return settings;
+  // A cast of the settings themselves would keep the browser build from renaming their members.
+  return (values.withUploads as (settings: PeerSettings) => PeerSettings)(settings);
 }

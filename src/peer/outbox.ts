@@ -20,6 +20,7 @@ import {
 import { excerpt, markRefusal, toRpcError, withRemoteError } from '../protocol/remote-errors.js';
 import { CLOSE_ABNORMAL, type CloseInfo, overloaded } from '../transport/close-codes.js';
 import { abortReason, type Cancel, onAbort } from '../util/async.js';
+import { IS_BROWSER_BUILD } from '../util/build.js';
 import { byteLength, type Frame } from '../util/bytes.js';
 import { assert } from '../util/checks.js';
 import { IdMap } from '../util/collections.js';
@@ -50,6 +51,9 @@ export const USER_CHANGED: CloseInfo = {
 };
 
 type OnSettled = (error?: unknown) => void;
+type OnResult = (result: unknown) => void;
+/** Where a cancelled request was sent, and what takes its result. */
+type Cancelled = [OutboxSession, OnResult | undefined];
 
 export interface OutboxSettings {
   readonly encoder: Encoder;
@@ -98,7 +102,7 @@ export interface CallListener {
   /** @param isAnswer Whether a response with the request's id has come. */
   reject(reason: unknown, isAnswer?: boolean): void;
   /** Takes the result, if one still comes after the request was cancelled or timed out. */
-  readonly onLateResult?: ((result: unknown) => void) | undefined;
+  readonly onLateResult?: OnResult | undefined;
 }
 
 /** All that other code may see of a request. It passes this back to the outbox's methods. */
@@ -210,7 +214,7 @@ export class Outbox {
   #lastId = 0;
   #lastOrder = 0;
   /** Requests that nobody waits for any more, but that the other end may still answer. */
-  #cancelledIds?: Map<unknown, [OutboxSession, CallListener['onLateResult']?]>;
+  #cancelledIds?: Map<unknown, Cancelled>;
   /** How many ids were dropped from `#cancelledIds` to bound it, and may still be answered. */
   #forgottenIds = 0;
   /** The last error that named no call, while a request that it may be about is pending. */
@@ -567,7 +571,8 @@ export class Outbox {
   #queueWithRoom(bytes: number, tiedTo?: OutboxSession): Queue | undefined {
     if (this.#closeInfo ?? tiedTo?.closeInfo) return undefined;
     const queue = (this.#queue ??= new SendQueue());
-    if ((tiedTo ?? this.#session)?.canKeep(queue.bytes + bytes) === false) return undefined;
+    const session = tiedTo ?? this.#session;
+    if (!IS_BROWSER_BUILD && session?.canKeep(queue.bytes + bytes) === false) return undefined;
     // What is tied to a session has the limit to itself, so that a full queue cannot block `onOpen`.
     if (queue.bytesLike(tiedTo) + bytes <= this.#settings.limits.maxBufferedBytes) return queue;
     // A caller is told that its call was refused, but nobody would notice a dropped reply.
@@ -828,8 +833,8 @@ export class Outbox {
   }
 
   /** Makes the reply to a request that is not in the table be ignored, rather than a violation. */
-  #ignoreReply(id: unknown, session: OutboxSession, onResult?: CallListener['onLateResult']): void {
-    const cancelledIds = (this.#cancelledIds ??= new Map());
+  #ignoreReply(id: unknown, session: OutboxSession, onResult?: OnResult): void {
+    const cancelledIds = (this.#cancelledIds ??= new Map<unknown, Cancelled>());
     if (cancelledIds.size === MAX_CANCELLED_IDS) {
       this.#forgottenIds += cancelledIds.size;
       cancelledIds.clear();
