@@ -28,6 +28,7 @@ import {
 } from '../transport/heartbeat.js';
 import type { Transport } from '../transport/transport.js';
 import { type Awaitable, type Cancel, promiseTry } from '../util/async.js';
+import { IS_BROWSER_BUILD } from '../util/build.js';
 import type { Frame } from '../util/bytes.js';
 import { toError } from '../util/errors.js';
 import { startInterval, startTimer } from '../util/timers.js';
@@ -286,7 +287,7 @@ export class ClientConnection implements Connection {
   keepAlive(): void {
     // Without a heartbeat the server may be one that cannot take our ping.
     if (this.#settings.heartbeat) this.#ping();
-    else this.transport.controlFrames?.pong();
+    else if (!IS_BROWSER_BUILD) this.transport.controlFrames?.pong();
   }
 
   roundTrip(done: () => void): boolean {

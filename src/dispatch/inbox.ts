@@ -79,7 +79,7 @@ export class Inbox implements Lifetime, CallStarter {
   }
 
   get server(): unknown {
-    return this.#settings.owner?.server;
+    return IS_BROWSER_BUILD ? undefined : this.#settings.owner?.server;
   }
 
   /** The calls whose handlers are running, and have not been aborted. */

@@ -106,7 +106,7 @@ export class CallScheduler implements AccountHolder {
     const refusal = this.#checkConcurrency(call) ?? this.takeFromRate();
     if (refusal) starter.refuse(call, refusal);
     else if (!this.canStart(call)) return this.#enqueue(call, starter, text);
-    else if (isAlone) starter.start(call);
+    else if (IS_BROWSER_BUILD || isAlone) starter.start(call);
     else this.#startTimed(call, starter);
     return false;
   }
@@ -211,8 +211,9 @@ export class CallScheduler implements AccountHolder {
   #countRunning({ id, size, resultWriter }: InboundCall, sign: 1 | -1): void {
     this.#running += sign;
     this.#messageBytes += sign * size;
-    this.#overheadBytes += sign * (resultWriter ? STREAM_OVERHEAD : RUNNING_OVERHEAD);
     if (id) this.#runningRequests += sign;
+    if (IS_BROWSER_BUILD) return;
+    this.#overheadBytes += sign * (resultWriter ? STREAM_OVERHEAD : RUNNING_OVERHEAD);
     this.account?.update();
   }
 

@@ -22,6 +22,9 @@ import { startTimer } from '../util/timers.js';
 import { ReceiveWindow, type WindowGrowth } from './receive-window.js';
 import { cursorIgnored, StreamCursors } from './tracking.js';
 
+/** Streams that were refused together come back at random within this many ms. */
+const RETRY_SPREAD = 1000;
+
 export interface StreamOptions<Cursor extends string | undefined = string | undefined> {
   /** Ends the loop with the signal's reason, and stops the producer. */
   signal?: AbortSignal | undefined;
@@ -111,7 +114,7 @@ export class StreamConsumer implements AsyncQueueHooks, CallListener {
     this.#scope = scope;
     this.#window = new ReceiveWindow(options.window, this.#group, core.settings.limits);
     this.#credit = this.#window.size;
-    this.#group.open.add(this);
+    if (!IS_BROWSER_BUILD) this.#group.open.add(this);
     this.#request();
   }
 
@@ -252,7 +255,7 @@ export class StreamConsumer implements AsyncQueueHooks, CallListener {
     this.#reportUnread(0);
     this.#window.end();
     this.#leaveRequest();
-    this.#group.open.delete(this);
+    if (!IS_BROWSER_BUILD) this.#group.open.delete(this);
     this.items.end(ending);
   }
 
@@ -312,9 +315,6 @@ export class StreamConsumer implements AsyncQueueHooks, CallListener {
 function setLeftover(session: Session | undefined, items: AsyncQueue): void {
   session?.inbox.scheduler.account?.setLeftover(items, items.bytes);
 }
-
-/** Streams that were refused together come back at random within this many ms. */
-const RETRY_SPREAD = 1000;
 
 /** How a stream ends when the other end has no streams. */
 function unsupported(method: string, cause: unknown): ProtocolError {

@@ -33,6 +33,12 @@ export interface SubscribeOptions {
  */
 const MAX_UNREAD = 10_000;
 
+const MAX_RETRIES = 20;
+/** The longest wait that a server can ask for, in ms. */
+const MAX_RETRY_AFTER = 300_000;
+/** In ms. All the retries take about six minutes. */
+const RENEWAL_DELAYS = { minDelay: 250, maxDelay: 30_000 };
+
 /** One that has neither `cancelRequest` nor `id` waits to be renewed: by its timer, or on the next connection. */
 interface Subscription {
   readonly method: string;
@@ -345,12 +351,6 @@ function sendRequest(
     reject(reason);
   };
 }
-
-/** In ms. All the retries take about six minutes. */
-const RENEWAL_DELAYS = { minDelay: 250, maxDelay: 30_000 };
-const MAX_RETRIES = 20;
-/** The longest wait that a server can ask for, in ms. */
-const MAX_RETRY_AFTER = 300_000;
 
 /** Servers agree on no code for a rate limit, beyond -32005 and HTTP's 429. */
 const RATE_LIMIT_TEXT = /rate.?limit|request limit|too many \w* ?requests|throttl|try again/i;

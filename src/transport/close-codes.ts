@@ -14,6 +14,9 @@ export const CLOSE_TRY_AGAIN_LATER = 1013;
 /** A login was refused. It is in the range for applications, after HTTP's 401. */
 export const CLOSE_UNAUTHORIZED = 4401;
 
+/** Browsers may send only 1000 and 3000-4999, so there 1009 goes out as 4009, and so on. */
+export const BROWSER_CODE_OFFSET = 3000;
+
 /** How a server closes a socket whose first message is not a login, or does not come. */
 export const LOGIN_REQUIRED: CloseInfo = {
   code: CLOSE_UNAUTHORIZED,
@@ -24,9 +27,6 @@ export const LOGIN_REQUIRED: CloseInfo = {
 export const LOGIN_FAILED = 'The login could not be checked';
 
 export const GOING_AWAY: CloseInfo = { code: CLOSE_GOING_AWAY, reason: SHUTDOWN_REFUSAL.message };
-
-/** Browsers may send only 1000 and 3000-4999, so there 1009 goes out as 4009, and so on. */
-export const BROWSER_CODE_OFFSET = 3000;
 
 /** How a connection ended. */
 export interface CloseInfo {

@@ -1,5 +1,6 @@
 // What is sent in one tick is written together: as a pack, or else in few system calls.
 
+import { IS_BROWSER_BUILD } from '../util/build.js';
 import { LinkedList } from '../util/collections.js';
 import { isWorkerd } from '../util/timers.js';
 
@@ -18,7 +19,7 @@ const resolved = /* @__PURE__ */ Promise.resolve();
 const globals = globalThis as { process?: { on?(event: 'exit', listener: () => void): unknown } };
 
 /** workerd may have a `process` too, but there the tick of an aborted object would stay for ever. */
-const mayExit = !!globals.process?.on && !isWorkerd;
+const mayExit = !IS_BROWSER_BUILD && !!globals.process?.on && !isWorkerd;
 /** The ticks that `process.exit()` would cut short. It exists from the first tick under Node on. */
 let unfinished: LinkedList<Tick> | undefined;
 /** Once the process is exiting, no microtask will run, and so nothing may be held any more. */
@@ -69,7 +70,7 @@ export class Tick {
     const listeners = this.#listeners;
     this.#listeners = [];
     this.#quietHops = this.#hops = 0;
-    unfinished?.remove(this);
+    if (mayExit) unfinished?.remove(this);
     for (const listener of listeners) listener.onTickEnd();
   }
 

@@ -24,6 +24,8 @@ import type {
 const CLOSE_TIMEOUT = 2000;
 /** How many times that wait is repeated while there is still data to flush. */
 const MAX_FLUSH_WAITS = 15;
+/** A close frame's payload is at most 125 bytes, two of which are the code. */
+const MAX_REASON_BYTES = 123;
 
 const SOCKET_EVENTS = ['open', 'message', 'close', 'error'] as const;
 
@@ -281,9 +283,6 @@ type SystemError = Error & { code?: string };
 function toFrame(data: unknown): Frame {
   return typeof data === 'string' ? data : toBytes(data as ArrayBuffer);
 }
-
-/** A close frame's payload is at most 125 bytes, two of which are the code. */
-const MAX_REASON_BYTES = 123;
 
 /** Closes with the nearest code and reason that this socket may send. */
 export function closeSocket(socket: Socket, code: number, reason: string): void {

@@ -63,7 +63,7 @@ const globals = globalThis as {
   setImmediate?: Schedule;
   MessageChannel?: unknown;
 };
-const realNextTick = unlessFake(globals.process?.nextTick);
+const realNextTick = /* @__PURE__ */ unlessFake(globals.process?.nextTick);
 const realSetImmediate = unlessFake(globals.setImmediate);
 const realSetTimeout = unlessFake(setTimeout);
 const realClearTimeout = clearTimeout;
