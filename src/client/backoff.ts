@@ -1,5 +1,6 @@
 import { ConnectionClosedError } from '../peer/errors.js';
 import { CLOSE_POLICY_VIOLATION, type CloseInfo } from '../transport/close-codes.js';
+import { IS_BROWSER_BUILD } from '../util/build.js';
 import { assert, assertOptionalFunctions, withDefaults } from '../util/checks.js';
 import { backoffDelay } from '../util/timers.js';
 
@@ -104,7 +105,7 @@ export class Backoff {
     this.#openedAt = Infinity;
     const attempt = ++this.#attempt;
     if (!mayRetry()) return undefined;
-    const notBefore = Math.min(retryAfter, MAX_RETRY_AFTER);
+    const notBefore = IS_BROWSER_BUILD ? 0 : Math.min(retryAfter, MAX_RETRY_AFTER);
     return { attempt, delay: Math.round(backoffDelay(attempt, this.#options, notBefore)) };
   }
 }

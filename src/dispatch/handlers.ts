@@ -27,7 +27,7 @@ export class HandlerRegistry {
     this.#middleware = settings.middleware;
   }
 
-  get all(): [name: string, handler: CallHandler][] {
+  get allHandlers(): [name: string, handler: CallHandler][] {
     return [...this.#settings.handlers, ...(this.#handlers ?? [])];
   }
 

@@ -213,7 +213,7 @@ export class ServerCore<Request> {
     const { handlers } = this.settings;
     handlers.set(DISCOVER, (_, { peer }) => {
       // A socket's peer may have registered methods of its own.
-      return openRpcDocument(info, coreOf(peer as Peer).handlers.all);
+      return openRpcDocument(info, coreOf(peer as Peer).handlers.allHandlers);
     });
   }
 }

@@ -123,7 +123,7 @@ export class StreamConsumer implements AsyncQueueHooks, CallListener {
     const { outbox } = this.#core;
     const method = this.#method;
     const { signal, attributes } = this.#options;
-    const cursor = this.cursors.received;
+    const cursor = this.cursors.lastReceived;
     try {
       assert(isPositiveInteger(this.#credit), 'window must be an integer above 0');
       const params: unknown[] = [
@@ -151,7 +151,7 @@ export class StreamConsumer implements AsyncQueueHooks, CallListener {
     this.#leaveRequest();
     this.#started = false;
     this.#isReopened = true;
-    this.#isCursorInDoubt = this.cursors.received !== undefined;
+    this.#isCursorInDoubt = this.cursors.lastReceived !== undefined;
     // The unread items keep their share of the window. A request needs some, so one may be borrowed.
     const credit = this.#credit + this.#unsentCredit;
     this.#credit = Math.max(1, credit);

@@ -28,7 +28,8 @@ export class ItemBudget {
   readonly #limits: ResolvedLimits;
   readonly #account: MemoryAccount | undefined;
   /** Items that wait for the connection, and items that wait for their reader's credit. */
-  readonly #held = { forConnection: 0, forCredit: 0 };
+  #forConnection = 0;
+  #forCredit = 0;
   #reserved = 0;
   #generation = 0;
   /** The size of the last item of any stream, which is the estimate for a stream's first. */
@@ -66,21 +67,27 @@ export class ItemBudget {
     this.#grant();
   }
 
-  /** Counts an item that cannot be sent yet. `bytes` is negative once it no longer waits for that. */
-  hold(reason: 'forConnection' | 'forCredit', bytes: number): void {
-    this.#held[reason] += bytes;
+  /** Counts an item that waits for the connection. `bytes` is negative once it no longer does. */
+  holdForConnection(bytes: number): void {
+    this.#forConnection += bytes;
+    if (bytes < 0) this.#grant();
+  }
+
+  /** As `holdForConnection`, for one that waits for its reader's credit. */
+  holdForCredit(bytes: number): void {
+    this.#forCredit += bytes;
     if (bytes < 0) this.#grant();
   }
 
   /** Estimates can be wrong. This is whether they were so wrong that no more items may be held. */
   get isOverdrawn(): boolean {
     const { maxInFlightBytes, maxBufferedBytes } = this.#limits;
-    const held = this.#held.forConnection + this.#held.forCredit;
+    const held = this.#forConnection + this.#forCredit;
     return held > maxInFlightBytes + maxBufferedBytes || !!this.#account?.isOverdrawn;
   }
 
   get #used(): number {
-    return this.#held.forConnection + this.#held.forCredit + this.#reserved;
+    return this.#forConnection + this.#forCredit + this.#reserved;
   }
 
   #firstEstimate(): number {
@@ -91,7 +98,7 @@ export class ItemBudget {
 
   /** One item may always be on its way, however large it is and however many wait for credit. */
   #hasRoomFor(bytes: number): boolean {
-    return this.#used === this.#held.forCredit || this.#fits(bytes, this.#limits.maxInFlightBytes);
+    return this.#used === this.#forCredit || this.#fits(bytes, this.#limits.maxInFlightBytes);
   }
 
   #fits(bytes: number, maxBytes: number): boolean {

@@ -160,7 +160,7 @@ export class StreamProducer implements ResultWriter, StreamStart {
   /** Runs a generator's `finally`: at once if it is paused, and else at its next `yield`. */
   stop(): void {
     this.#interrupt?.();
-    this.#tracking.end();
+    if (!IS_BROWSER_BUILD) this.#tracking.end();
     this.#endRepeat();
     if (!this.#close) return;
     this.#closed ??= this.#close();
@@ -255,15 +255,15 @@ export class StreamProducer implements ResultWriter, StreamStart {
     const { scheduler } = this.#session.inbox;
     scheduler.addItemBytes(bytes);
     if (this.#credit === 0) {
-      budget.hold('forCredit', bytes);
+      budget.holdForCredit(bytes);
       await this.#waitForCredit();
-      budget.hold('forConnection', bytes);
-      budget.hold('forCredit', -bytes);
-    } else budget.hold('forConnection', bytes);
+      budget.holdForConnection(bytes);
+      budget.holdForCredit(-bytes);
+    } else budget.holdForConnection(bytes);
     await this.#waitForOtherEnd((done) =>
       sender.enqueue(() => done(this.#send(frame.shift()!, bytes, hasCursor))),
     );
-    budget.hold('forConnection', -bytes);
+    budget.holdForConnection(-bytes);
     // This may start the calls that wait, which must not inherit this one's async context.
     const release = (): void => scheduler.addItemBytes(-bytes);
     if (this.#outside) await runIn(this.#outside, release);

@@ -46,7 +46,7 @@ export function readStream(
     interceptors.length === 0
       ? open(method, params, options).iterator
       : interceptStream(interceptors, method, params, options, open);
-  const get = (): string | undefined => (latest ? latest.cursors.read : options.cursor);
+  const get = (): string | undefined => (latest ? latest.cursors.lastRead : options.cursor);
   return Object.defineProperty(iterator, 'cursor', { get, configurable: true });
 }
 

@@ -2,6 +2,7 @@
 
 import { ErrorCode, RpcError } from '../protocol/errors.js';
 import type { Cancel } from '../util/async.js';
+import { IS_BROWSER_BUILD } from '../util/build.js';
 import { Queue } from '../util/collections.js';
 import { nextTurn, startTimer } from '../util/timers.js';
 
@@ -9,13 +10,13 @@ import { nextTurn, startTimer } from '../util/timers.js';
  * - `none`: the reader could not open the stream again without a gap or a repeat.
  * - `position`: it has been told where to go on from. A plain item takes that back, since a handler
  *   that gives only those has no use for a cursor.
- * - `items`: it has had a tracked item, and stays tracked whatever follows.
+ * - `item`: it has had a tracked item, and stays tracked whatever follows.
  */
-type Tracking = 'none' | 'position' | 'items';
+type Tracking = 'none' | 'position' | 'item';
 
 /** Both ends of a stream follow this rule, so that they agree on whether it is tracked. */
 function afterItem(tracking: Tracking, hasCursor: boolean): Tracking {
-  return hasCursor || tracking === 'items' ? 'items' : 'none';
+  return hasCursor || tracking === 'item' ? 'item' : 'none';
 }
 
 /**
@@ -53,18 +54,20 @@ export class ProducerTracking {
   }
 
   onPosition(cursor: string | null): void {
-    if (this.#tracking === 'items') return;
-    this.#positionDueAt = cursor === null ? performance.now() + POSITION_TIME : undefined;
+    if (this.#tracking === 'item') return;
+    if (!IS_BROWSER_BUILD) {
+      this.#positionDueAt = cursor === null ? performance.now() + POSITION_TIME : undefined;
+    }
     this.#tracking = 'position';
     this.#announce(cursor);
-    this.#tellListener();
+    if (!IS_BROWSER_BUILD) this.#tellListener();
   }
 
   onItemSent(hasCursor: boolean): void {
     this.#hasItems = true;
     this.#positionDueAt = undefined;
     this.#tracking = afterItem(this.#tracking, hasCursor);
-    this.#tellListener();
+    if (!IS_BROWSER_BUILD) this.#tellListener();
   }
 
   /** Calls `listener` once the reader could open the stream again and go on, which may be never. */
@@ -92,16 +95,16 @@ export class ProducerTracking {
 /** Where the reader of a stream is, and where the stream would go on from if it were opened again. */
 export class StreamCursors {
   /** That of the last item that the user has read. */
-  read: string | undefined;
+  lastRead: string | undefined;
   /** That of the last item that has arrived. Items that are not read yet are kept, not sent again. */
-  received: string | undefined;
+  lastReceived: string | undefined;
   #tracking: Tracking;
-  /** For each unread item, what `read` becomes with it. */
+  /** For each unread item, what `lastRead` becomes with it. */
   readonly #unread = new Queue<string | undefined>();
 
   /** A reader that gives the `cursor` option, even as `undefined`, says that its stream is tracked. */
   constructor(options: { cursor?: string | undefined }) {
-    this.read = this.received = options.cursor ?? undefined;
+    this.lastRead = this.lastReceived = options.cursor ?? undefined;
     this.#tracking = 'cursor' in options ? 'position' : 'none';
   }
 
@@ -111,22 +114,22 @@ export class StreamCursors {
 
   /** `undefined` says that the stream is tracked, and can be read again from its start. */
   onPosition(cursor: string | undefined): void {
-    if (this.#tracking === 'items') return;
+    if (this.#tracking === 'item') return;
     this.#tracking = 'position';
-    this.received = cursor ?? this.received;
-    if (this.#unread.size === 0) this.read = this.received;
+    this.lastReceived = cursor ?? this.lastReceived;
+    if (this.#unread.size === 0) this.lastRead = this.lastReceived;
   }
 
   onItem(cursor: string | undefined): void {
     this.#tracking = afterItem(this.#tracking, cursor !== undefined);
-    this.received = cursor ?? this.received;
-    this.#unread.push(this.received);
+    this.lastReceived = cursor ?? this.lastReceived;
+    this.#unread.push(this.lastReceived);
   }
 
   onRead(): void {
     const cursor = this.#unread.shift();
     // A position may have come after the last item.
-    this.read = this.#unread.size > 0 ? cursor : this.received;
+    this.lastRead = this.#unread.size > 0 ? cursor : this.lastReceived;
   }
 }
 
