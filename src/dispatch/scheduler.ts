@@ -240,7 +240,8 @@ export class CallScheduler implements AccountHolder {
 
   #hasRoomFor({ size }: InboundCall): boolean {
     const { maxConcurrent, maxInFlightBytes } = this.#settings.limits;
-    if (this.#running >= maxConcurrent || this.#state === 'yielding') return false;
+    const isYielding = !IS_BROWSER_BUILD && this.#state === 'yielding';
+    if (this.#running >= maxConcurrent || isYielding) return false;
     // While the running calls hold little, any call may start. Otherwise an idle stream, or items
     // that nobody reads, would keep a large message and all those behind it waiting for ever.
     const fits =
@@ -273,6 +274,7 @@ export class CallScheduler implements AccountHolder {
     this.#backlog!.shift();
     this.#dequeued++;
     if (isRefused) starter.refuse(call, limitError('maxConcurrent', limits));
+    else if (IS_BROWSER_BUILD) starter.start(call);
     else this.#startTimed(call, starter);
     return true;
   }
@@ -280,7 +282,7 @@ export class CallScheduler implements AccountHolder {
   #startTimed(call: InboundCall, starter: CallStarter): void {
     // Only in a server are there other connections that must get their turn.
     const { turns } = this.#settings;
-    if (IS_BROWSER_BUILD || !turns) return starter.start(call);
+    if (!turns) return starter.start(call);
     const startedAt = performance.now();
     starter.start(call);
     this.#busy += performance.now() - startedAt;

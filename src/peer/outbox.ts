@@ -43,7 +43,7 @@ const MAX_HOLD = 30_000;
 /** How long, in ms, calls wait for a draining session's next refusal, in case its link is dead. */
 const MAX_DRAINING_HOLD = 1000;
 
-const FIRST_SCOPE: Scope = { user: 0 };
+const FIRST_SCOPE: Scope = { userChanges: 0 };
 
 export const USER_CHANGED: CloseInfo = {
   code: CLOSE_ABNORMAL,
@@ -88,7 +88,7 @@ export interface OutboxSession {
 /** Where a call may go. It is read when the call is made, and again whenever that is tried anew. */
 export interface Scope {
   /** Counts the changes of user. A call that was made as one user never leaves as the next. */
-  readonly user: number;
+  readonly userChanges: number;
   /** The only session that the call may be sent in. Without one, it waits for any that is open. */
   readonly session?: OutboxSession | undefined;
 }
@@ -290,9 +290,9 @@ export class Outbox {
   }
 
   /** Returns whether the notification was written or queued. If not, `refusal` says why. */
-  notify(message: OutboundMessage, { user, session }: Scope): boolean {
+  notify(message: OutboundMessage, { userChanges, session }: Scope): boolean {
     const frame = this.#settings.encoder.call(message);
-    return user === this.#scope.user && this.sendFrame(frame, session);
+    return userChanges === this.#scope.userChanges && this.sendFrame(frame, session);
   }
 
   /** As `notify`, for what is already encoded. With `tiedTo`, it is dropped if that session ends. */
@@ -333,8 +333,8 @@ export class Outbox {
   }
 
   /** Why nothing can be sent in `scope` any more, if that is so. */
-  refusal({ user, session }: Scope): CloseInfo | undefined {
-    const changed = user === this.#scope.user ? undefined : USER_CHANGED;
+  refusal({ userChanges, session }: Scope): CloseInfo | undefined {
+    const changed = userChanges === this.#scope.userChanges ? undefined : USER_CHANGED;
     return this.#closeInfo ?? changed ?? session?.closeInfo;
   }
 
@@ -510,7 +510,7 @@ export class Outbox {
     const isChange = this.#user !== undefined && this.#user !== user;
     this.#user = user;
     if (!isChange) return;
-    this.#scope = { user: this.#scope.user + 1 };
+    this.#scope = { userChanges: this.#scope.userChanges + 1 };
     this.#queue?.removeAll();
     this.#rejectAll(USER_CHANGED);
   }
@@ -709,7 +709,7 @@ export class Outbox {
     (call.uploads as OnSettled | undefined)?.(error);
     if (batch && --batch.pending === 0) this.#batches!.delete(batch);
     if (this.#requests.size > 0) return true;
-    this.#timeouts!.idle();
+    this.#timeouts!.onIdle();
     this.#strayError = undefined;
     return true;
   }

@@ -158,7 +158,7 @@ export class Session implements InboxHost, PendingRequests, OutboxSession, BackP
 
   /** The scope of calls that may be sent in this session only. */
   tiedScope(): Scope {
-    return { user: this.owner.outbox.scope.user, session: this };
+    return { userChanges: this.owner.outbox.scope.userChanges, session: this };
   }
 
   // The changes of state. Those that run the user's code do so last, so that it sees the new state.

@@ -42,13 +42,13 @@ export class RequestTimeouts<Entry extends { readonly deadline: number }> {
    * Call it when nothing is pending. The timer is kept for the next request, which saves 7% of a
    * call when calls come one at a time, but it no longer holds the process open.
    */
-  idle(): void {
+  onIdle(): void {
     this.#timer?.unref?.();
     while (this.#fakeTimers.length > 0) this.#fakeTimers.pop()!();
   }
 
   stop(): void {
-    this.idle();
+    this.onIdle();
     this.#stopTimer();
   }
 

@@ -29,7 +29,7 @@ const NOT_RESUMED = 'The session could not be resumed';
 export function clientResume(redials: boolean): Resume {
   const features = redials ? [REFUSED, GOAWAY] : [REFUSED];
   return {
-    canResume: ({ replay }) => replay instanceof ClientReplay && !replay.buffer.isFinished,
+    canResume: ({ replay }) => replay instanceof ClientReplay && !replay.ledger.isFinished,
     flag: addResumeFlag,
     start: (connection) => new ResumeHandshake(connection, features),
   };
@@ -51,9 +51,9 @@ export function receiveRefused({ host }: FrameDispatcher, { message }: ReceivedC
 /** The token of a session that the server has granted, and the frames that it has not acknowledged. */
 class ClientReplay implements Replay {
   readonly grant: ResumeResponse;
-  readonly buffer: ReplayBuffer<Queue<Frame>>;
+  readonly ledger: ReplayBuffer<Queue<Frame>>;
   readonly #session: Session;
-  /** One entry for each of the buffer's frames. */
+  /** One entry for each of the ledger's frames. */
   readonly #calls = new Queue<CallsOfFrame | undefined>();
   #stopExpiry?: Cancel | undefined;
 
@@ -65,27 +65,27 @@ class ClientReplay implements Replay {
     this.#session = session;
     // If the answer came after its grace, what has been written since was not kept.
     const sent = session.framesWritten - sentAhead.length;
-    this.buffer = new ReplayBuffer(new Queue<Frame>(), grant.ackBytes, encoder, sendAck, sent);
+    this.ledger = new ReplayBuffer(new Queue<Frame>(), grant.ackBytes, encoder, sendAck, sent);
     for (const frame of sentAhead) this.record(...frame);
   }
 
   get backlog(): number {
-    return this.buffer.backlog;
+    return this.ledger.backlog;
   }
 
   record(frame: Frame, calls?: CallsOfFrame): void {
-    this.buffer.record(frame);
+    this.ledger.record(frame);
     this.#calls.push(calls);
   }
 
   receive(frame: Frame): boolean {
-    const isForPeer = this.buffer.receive(frame);
+    const isForPeer = this.ledger.receive(frame);
     if (!isForPeer) this.#forgetAcknowledged();
     return isForPeer;
   }
 
   suspend(): void {
-    this.buffer.cancelPendingAck();
+    this.ledger.cancelPendingAck();
     this.#stopExpiry ??= startTimer(this.grant.window ?? Infinity, () => {
       const closeInfo = { code: CLOSE_ABNORMAL, reason: 'The resume window has passed' };
       const { connection } = this.#session;
@@ -97,18 +97,18 @@ class ClientReplay implements Replay {
 
   /** Sends again what the server has not had. Returns `false` if its count cannot be right. */
   resume(transport: Transport, received: number): boolean {
-    if (!this.buffer.acknowledge(received)) return false;
+    if (!this.ledger.acknowledge(received)) return false;
     this.#forgetAcknowledged();
     this.#cancelExpiry();
-    for (const frame of this.buffer.frames) transport.send(frame);
+    for (const frame of this.ledger.frames) transport.send(frame);
     return true;
   }
 
   end(): SentFrame[] {
-    this.buffer.cancelPendingAck();
+    this.ledger.cancelPendingAck();
     this.#cancelExpiry();
     // Only after the server's last ack is it known that the rest will never be read.
-    const frames = this.buffer.isFinished ? [...this.buffer.frames] : [];
+    const frames = this.ledger.isFinished ? [...this.ledger.frames] : [];
     return frames.flatMap((frame): SentFrame[] => {
       const calls = this.#calls.shift();
       return calls ? [[frame, calls]] : [];
@@ -116,7 +116,7 @@ class ClientReplay implements Replay {
   }
 
   #forgetAcknowledged(): void {
-    while (this.#calls.size > this.buffer.frames.size) this.#calls.shift();
+    while (this.#calls.size > this.ledger.frames.size) this.#calls.shift();
   }
 
   #cancelExpiry(): void {
@@ -135,7 +135,8 @@ class ResumeHandshake implements Handshake {
     const { session, core, transport } = connection;
     const replay = session.replay as ClientReplay | undefined;
     const { encoder, limits } = core.settings;
-    const [token, received] = [replay?.grant.token ?? null, replay?.buffer.received ?? 0];
+    const token = replay?.grant.token ?? null;
+    const received = replay?.ledger.receivedCount ?? 0;
     this.#connection = connection;
     transport.send(encodeResumeRequest(encoder, token, received, features, limits));
   }

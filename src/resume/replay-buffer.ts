@@ -20,7 +20,7 @@ const ACK_DELAY = 50;
  */
 export class ReplayBuffer<Frames extends FrameQueue = FrameQueue> {
   /** How many frames have arrived in this session. */
-  received = 0;
+  receivedCount = 0;
   /** The unacknowledged frames, which are sent again after a resume. */
   readonly frames: Frames;
   /** The size of `frames`. */
@@ -73,7 +73,7 @@ export class ReplayBuffer<Frames extends FrameQueue = FrameQueue> {
       this.isFinished = this.acknowledge(count) && isLast === true;
       return false;
     }
-    this.received++;
+    this.receivedCount++;
     this.#unackedInbound += byteLength(frame);
     if (this.#unackedInbound >= this.#ackBytes) this.#ackNow();
     else this.#stopAckTimer ??= startTimer(ACK_DELAY, () => this.#ackNow());
@@ -101,11 +101,11 @@ export class ReplayBuffer<Frames extends FrameQueue = FrameQueue> {
 
   /** Tells the other end that we will read no more, so that it may send the rest to another server. */
   sendLastAck(): void {
-    this.#sendAck(this.#encoder.control(ACK, `[${this.received},true]`));
+    this.#sendAck(this.#encoder.control(ACK, `[${this.receivedCount},true]`));
   }
 
   #ackNow(): void {
     this.cancelPendingAck();
-    this.#sendAck(this.#encoder.control(ACK, `[${this.received}]`));
+    this.#sendAck(this.#encoder.control(ACK, `[${this.receivedCount}]`));
   }
 }

@@ -189,7 +189,7 @@ export class ServerReplay implements Replay {
       token,
       window: this.#limits.window,
       ackBytes: ackBytesFor(this.#limits),
-      received: this.#buffer.received,
+      received: this.#buffer.receivedCount,
       ...(user.fingerprint && { user: user.fingerprint }),
     };
     session.connection!.transport.send(session.owner.settings.encoder.result(id, result));

@@ -70,7 +70,7 @@ export class StreamTransport extends WebSocketTransport {
     super.release();
   }
 
-  protected override destroy(): void {
+  protected override drop(): void {
     this.release();
     this.#pipe.destroy();
   }

@@ -165,7 +165,7 @@ export class StreamConsumer implements AsyncQueueHooks, CallListener {
     this.#core.outbox.stopTimeout(this.#call!);
     if (position !== null && !isCursor(position)) return;
     this.#onHandlerRun();
-    this.cursors.onPosition(position ?? undefined);
+    this.cursors.setPosition(position ?? undefined);
   }
 
   /** `violation` is set if the item broke a limit, which fails the stream. */

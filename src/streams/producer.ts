@@ -114,7 +114,7 @@ export class StreamProducer implements ResultWriter, StreamStart {
 
   onPosition(cursor: string): void {
     this.#endRepeat();
-    this.#tracking.onPosition(cursor);
+    this.#tracking.setPosition(cursor);
   }
 
   onSnapshot(): void {
@@ -233,7 +233,7 @@ export class StreamProducer implements ResultWriter, StreamStart {
     if (isItemTracked && !this.#isCursorUsed) this.#failIgnoredCursor();
     // A plain first item does not show the reader that its cursor was heeded, so a position does.
     const isFirst = this.#lastItemBytes === undefined;
-    if (isFirst && !isItemTracked && this.#isCursorUsed) this.#tracking.onPosition(cursor);
+    if (isFirst && !isItemTracked && this.#isCursorUsed) this.#tracking.setPosition(cursor);
   }
 
   /** A handler that never looked at its cursor cannot be going on from it, so items would be lost or doubled. */

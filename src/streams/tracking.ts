@@ -49,11 +49,11 @@ export class ProducerTracking {
   onCursorRead(): void {
     // Most streams have an item or a position at once, and are spared a frame by this wait.
     nextTurn(() => {
-      if (this.#tracking === 'none' && !this.#hasItems) this.onPosition(null);
+      if (this.#tracking === 'none' && !this.#hasItems) this.setPosition(null);
     });
   }
 
-  onPosition(cursor: string | null): void {
+  setPosition(cursor: string | null): void {
     if (this.#tracking === 'item') return;
     if (!IS_BROWSER_BUILD) {
       this.#positionDueAt = cursor === null ? performance.now() + POSITION_TIME : undefined;
@@ -113,7 +113,7 @@ export class StreamCursors {
   }
 
   /** `undefined` says that the stream is tracked, and can be read again from its start. */
-  onPosition(cursor: string | undefined): void {
+  setPosition(cursor: string | undefined): void {
     if (this.#tracking === 'item') return;
     this.#tracking = 'position';
     this.lastReceived = cursor ?? this.lastReceived;

@@ -45,8 +45,8 @@ interface Subscription {
   readonly params: unknown;
   readonly options: SubscribeOptions;
   readonly events: AsyncQueue;
-  /** As `Scope.user`. It is not renewed for another. */
-  readonly user: number;
+  /** As `Scope.userChanges`. It is not renewed for another. */
+  readonly userChanges: number;
   /** Set while the request to subscribe is pending. */
   cancelRequest?: ((reason: unknown) => void) | undefined;
   /** The id that the server gave it. */
@@ -88,7 +88,7 @@ class Subscriptions implements SessionWatcher {
       params,
       options,
       events,
-      user: scope.user,
+      userChanges: scope.userChanges,
       failures: 0,
     };
     try {
@@ -152,7 +152,7 @@ class Subscriptions implements SessionWatcher {
 
   #renew(subscription: Subscription): void {
     const { outbox, session } = this.#core;
-    const scope = { user: subscription.user, session };
+    const scope = { userChanges: subscription.userChanges, session };
     try {
       if (outbox.refusal(scope)) throw outbox.notSent(scope, subscription.method);
       this.#sendSubscribe(subscription, scope, true);

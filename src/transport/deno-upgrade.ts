@@ -60,10 +60,10 @@ export class DenoUpgradeTransport extends WebSocketTransport {
     this.#held.push(() => super.sendClose(code, reason));
   }
 
-  protected override destroy(): void {
-    if (!this.#held) return super.destroy();
+  protected override drop(): void {
+    if (!this.#held) return super.drop();
     this.#isClosing = true;
-    this.#held = [() => super.destroy()];
+    this.#held = [() => super.drop()];
     this.release();
   }
 }

@@ -256,7 +256,7 @@ export class NodeWsTransport extends WebSocketTransport implements ControlFrames
     else closeSocket(this.#ws, code, reason);
   }
 
-  protected override destroy(): void {
+  protected override drop(): void {
     this.#ws.terminate();
   }
 

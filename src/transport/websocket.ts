@@ -149,7 +149,7 @@ export class WebSocketTransport implements Transport, FrameWriter {
   terminate(closeInfo: CloseInfo): void {
     const listener = this.#end();
     this.#released ??= new Deferred();
-    this.destroy();
+    this.drop();
     listener?.onClose(closeInfo);
   }
 
@@ -181,7 +181,7 @@ export class WebSocketTransport implements Transport, FrameWriter {
   }
 
   /** A standard socket cannot be dropped, so we send it a close frame and stop listening. */
-  protected destroy(): void {
+  protected drop(): void {
     this.release();
     closeSocket(this.#socket, CLOSE_ABNORMAL + BROWSER_CODE_OFFSET, '');
   }
@@ -272,7 +272,7 @@ export class WebSocketTransport implements Transport, FrameWriter {
     this.#stopCloseTimer = startTimer(CLOSE_TIMEOUT, () => {
       const flushing = buffered > 0 || (isGraceful && this.counters.bytes !== bytes);
       if (flushing && waitsLeft > 1) this.#startCloseTimer(waitsLeft - 1, isGraceful);
-      else this.destroy();
+      else this.drop();
     });
   }
 }

@@ -126,7 +126,8 @@ export function scanShape(
       stringEnd = 0;
     }
   }
-  return { containers: containers + (keys?.containers ?? 0), topLevelCommas, reachesDepth };
+  if (!IS_BROWSER_BUILD) containers += keys?.containers ?? 0;
+  return { containers, topLevelCommas, reachesDepth };
 }
 
 /**
