@@ -50,7 +50,7 @@ const browserSwitch: Plugin = {
   },
 };
 
-/** What changes in the source of eventemitter3. None of it changes what an emitter does. */
+/** What changes in the source of eventemitter3. None of it changes what our `Emitter` does. */
 const EMITTER_EDITS: [RegExp, string][] = [
   // It is CommonJS, for which a page's bundler would add a wrapper and its helpers.
   [/if \('undefined' !== typeof module\) {[^}]*}/, 'export { EventEmitter };'],
@@ -186,6 +186,8 @@ function compress(code: string, map: string, isDraft: boolean) {
     compress: {
       passes: 2,
       keep_classnames: true,
+      // The last parameters of a function may have been for a server alone.
+      keep_fargs: false,
       // Functions gzip better side by side, and as functions rather than inlined at their one call.
       hoist_funs: true,
       reduce_funcs: false,

@@ -18,7 +18,6 @@ import {
 } from '../transport/heartbeat.js';
 import type { Awaitable } from '../util/async.js';
 import {
-  assert,
   assertBooleans,
   assertOptionalFunctions,
   assertPositive,
@@ -132,7 +131,7 @@ function clientHeartbeat(
     always = false,
     ...times
   } = options as ClientHeartbeatOptions;
-  assert(typeof always === 'boolean', 'heartbeat.always must be a boolean');
+  assertBooleans({ 'heartbeat.always': always });
   const ping = createRequest(method, params);
   // Params that cannot be written should fail now, and not at each ping.
   encoder.call(ping);

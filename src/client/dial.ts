@@ -3,7 +3,7 @@ import type { ResolvedLimits } from '../protocol/limits.js';
 import { isWsConstructor, wsOptions } from '../transport/node-ws.js';
 import type { Socket } from '../transport/socket.js';
 import { andThen, type Awaitable } from '../util/async.js';
-import { assert, inGroup } from '../util/checks.js';
+import { assert, assertBooleans, inGroup } from '../util/checks.js';
 import { toError, tryOrUndefined } from '../util/errors.js';
 import { isObject } from '../util/objects.js';
 import {
@@ -76,7 +76,7 @@ export function socketFactory(options: DialOptions, limits: ResolvedLimits): Soc
 
 function dialerFor(options: DialOptions, limits: ResolvedLimits): Dial {
   const { headers, socketOptions, compression = false } = options;
-  assert(typeof compression === 'boolean', 'compression must be a boolean');
+  assertBooleans({ compression });
   assert(socketOptions === undefined || isObject(socketOptions), 'socketOptions must be an object');
   const WebSocket = (options.WebSocket as SocketConstructor | undefined) ?? defaultWebSocket();
   assert(typeof WebSocket === 'function', 'WebSocket must be a constructor');

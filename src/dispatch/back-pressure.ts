@@ -105,10 +105,12 @@ export class BackPressure {
   update(): void {
     if (this.#hasEnded) return;
     const scheduler = this.#scheduler;
-    const waitingBytes =
-      scheduler.waitingBytes +
-      (!IS_BROWSER_BUILD && this.#pausesForUnread ? scheduler.unreadBytes : 0);
-    const progress = scheduler.dequeued + this.#itemsRead;
+    let waitingBytes = scheduler.waitingBytes;
+    let progress = scheduler.dequeued;
+    if (!IS_BROWSER_BUILD && this.#pausesForUnread) {
+      waitingBytes += scheduler.unreadBytes;
+      progress += this.#itemsRead;
+    }
     const { maxBufferedBytes } = this.#limits;
     if (progress !== this.#lastProgress) this.#stalledTicks = 0;
     this.#lastProgress = progress;

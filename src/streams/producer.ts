@@ -25,7 +25,13 @@ import { EventLoopYielder, ItemSender } from './item-sender.js';
 import { cursorIgnored, ProducerTracking } from './tracking.js';
 
 /** What all the producers of one session share. */
-const sharedBy = /* @__PURE__ */ stateFor((session: Session) => ({
+interface Shared {
+  readonly sender: ItemSender;
+  readonly budget: ItemBudget;
+  readonly yielder: EventLoopYielder;
+}
+
+const sharedBy = /* @__PURE__ */ stateFor<Session, Shared>((session) => ({
   sender: new ItemSender(session),
   budget: new ItemBudget(session.owner.settings.limits, session.inbox.scheduler.account),
   yielder: new EventLoopYielder(session.owner.settings.turns),
@@ -43,7 +49,7 @@ export interface StreamRequest {
 export class StreamProducer implements ResultWriter, StreamStart {
   readonly cursor: string | undefined;
   readonly #session: Session;
-  readonly #shared: ReturnType<typeof sharedBy>;
+  readonly #shared: Shared;
   readonly #finder: StreamFinder | undefined;
   readonly #tracking: ProducerTracking;
   /** Middleware may read `context.cursor` of any stream, say to log it, so only the handler counts. */
@@ -92,7 +98,7 @@ export class StreamProducer implements ResultWriter, StreamStart {
   runHandler(start: () => unknown): unknown {
     this.#isWatchingCursor = true;
     if (this.#isRepeat) {
-      this.#leaveFinder = this.#finder?.addRepeat(this);
+      if (!IS_BROWSER_BUILD) this.#leaveFinder = this.#finder?.addRepeat(this);
       // The handler may fail, and then nothing calls `stop`.
       void this.#call.whenEnded().then(() => this.#endRepeat());
     }

@@ -284,7 +284,7 @@ export const subscriptionsOf = /* @__PURE__ */ stateFor(
 
 /** A plain number beyond 2^53 is refused, because its digits were lost in parsing. */
 function isSubscriptionId(id: unknown): boolean {
-  if (typeof id === 'number') return Math.abs(id) <= Number.MAX_SAFE_INTEGER;
+  if (typeof id === 'number') return Math.abs(id) < 2 ** 53;
   return typeof id === 'string' || typeof plainNumber(id) === 'number';
 }
 

@@ -123,7 +123,7 @@ export class Packer implements TickListener {
       this.#announced = 'mark';
       return this.#writer.write(message + MARK);
     }
-    if (count === 1) this.#packCount = this.#firstPackCount();
+    if (count === 1) this.#packCount = IS_BROWSER_BUILD ? BROWSER_PACK : this.#firstPackCount();
     // A tick's first message is most likely its only one, unless several have just come in.
     const isLone = count === 1 && this.#receivedInTick < 2 && sockets <= FAN_OUT;
     if (isLone || isExiting || message.length >= this.#maxLength) return this.#sendAlone(message);
@@ -174,7 +174,7 @@ export class Packer implements TickListener {
   }
 
   #firstPackCount(): number {
-    if (IS_BROWSER_BUILD || this.#writer.hasStandardEnd) return BROWSER_PACK;
+    if (this.#writer.hasStandardEnd) return BROWSER_PACK;
     const isAnsweringFew = this.#receivedInTick > SMALL_PACK && this.#receivedInTick < FIRST_PACK;
     return isAnsweringFew ? SMALL_PACK : FIRST_PACK;
   }
