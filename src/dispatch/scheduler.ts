@@ -106,7 +106,7 @@ export class CallScheduler implements AccountHolder {
     const refusal = this.#checkConcurrency(call) ?? this.takeFromRate();
     if (refusal) starter.refuse(call, refusal);
     else if (!this.canStart(call)) return this.#enqueue(call, starter, text);
-    else if (isAlone) starter.start(call);
+    else if (IS_BROWSER_BUILD || isAlone) starter.start(call);
     else this.#startTimed(call, starter);
     return false;
   }
@@ -211,8 +211,9 @@ export class CallScheduler implements AccountHolder {
   #countRunning({ id, size, resultWriter }: InboundCall, sign: 1 | -1): void {
     this.#running += sign;
     this.#messageBytes += sign * size;
-    this.#overheadBytes += sign * (resultWriter ? STREAM_OVERHEAD : RUNNING_OVERHEAD);
     if (id) this.#runningRequests += sign;
+    if (IS_BROWSER_BUILD) return;
+    this.#overheadBytes += sign * (resultWriter ? STREAM_OVERHEAD : RUNNING_OVERHEAD);
     this.account?.update();
   }
 
@@ -239,7 +240,8 @@ export class CallScheduler implements AccountHolder {
 
   #hasRoomFor({ size }: InboundCall): boolean {
     const { maxConcurrent, maxInFlightBytes } = this.#settings.limits;
-    if (this.#running >= maxConcurrent || this.#state === 'yielding') return false;
+    const isYielding = !IS_BROWSER_BUILD && this.#state === 'yielding';
+    if (this.#running >= maxConcurrent || isYielding) return false;
     // While the running calls hold little, any call may start. Otherwise an idle stream, or items
     // that nobody reads, would keep a large message and all those behind it waiting for ever.
     const fits =
@@ -272,6 +274,7 @@ export class CallScheduler implements AccountHolder {
     this.#backlog!.shift();
     this.#dequeued++;
     if (isRefused) starter.refuse(call, limitError('maxConcurrent', limits));
+    else if (IS_BROWSER_BUILD) starter.start(call);
     else this.#startTimed(call, starter);
     return true;
   }
@@ -279,7 +282,7 @@ export class CallScheduler implements AccountHolder {
   #startTimed(call: InboundCall, starter: CallStarter): void {
     // Only in a server are there other connections that must get their turn.
     const { turns } = this.#settings;
-    if (IS_BROWSER_BUILD || !turns) return starter.start(call);
+    if (!turns) return starter.start(call);
     const startedAt = performance.now();
     starter.start(call);
     this.#busy += performance.now() - startedAt;

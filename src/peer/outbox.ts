@@ -20,6 +20,7 @@ import {
 import { excerpt, markRefusal, toRpcError, withRemoteError } from '../protocol/remote-errors.js';
 import { CLOSE_ABNORMAL, type CloseInfo, overloaded } from '../transport/close-codes.js';
 import { abortReason, type Cancel, onAbort } from '../util/async.js';
+import { IS_BROWSER_BUILD } from '../util/build.js';
 import { byteLength, type Frame } from '../util/bytes.js';
 import { assert } from '../util/checks.js';
 import { IdMap } from '../util/collections.js';
@@ -42,7 +43,7 @@ const MAX_HOLD = 30_000;
 /** How long, in ms, calls wait for a draining session's next refusal, in case its link is dead. */
 const MAX_DRAINING_HOLD = 1000;
 
-const FIRST_SCOPE: Scope = { user: 0 };
+const FIRST_SCOPE: Scope = { userChanges: 0 };
 
 export const USER_CHANGED: CloseInfo = {
   code: CLOSE_ABNORMAL,
@@ -50,6 +51,9 @@ export const USER_CHANGED: CloseInfo = {
 };
 
 type OnSettled = (error?: unknown) => void;
+type OnResult = (result: unknown) => void;
+/** Where a cancelled request was sent, and what takes its result. */
+type Cancelled = [OutboxSession, OnResult | undefined];
 
 export interface OutboxSettings {
   readonly encoder: Encoder;
@@ -84,7 +88,7 @@ export interface OutboxSession {
 /** Where a call may go. It is read when the call is made, and again whenever that is tried anew. */
 export interface Scope {
   /** Counts the changes of user. A call that was made as one user never leaves as the next. */
-  readonly user: number;
+  readonly userChanges: number;
   /** The only session that the call may be sent in. Without one, it waits for any that is open. */
   readonly session?: OutboxSession | undefined;
 }
@@ -98,7 +102,7 @@ export interface CallListener {
   /** @param isAnswer Whether a response with the request's id has come. */
   reject(reason: unknown, isAnswer?: boolean): void;
   /** Takes the result, if one still comes after the request was cancelled or timed out. */
-  readonly onLateResult?: ((result: unknown) => void) | undefined;
+  readonly onLateResult?: OnResult | undefined;
 }
 
 /** All that other code may see of a request. It passes this back to the outbox's methods. */
@@ -210,7 +214,7 @@ export class Outbox {
   #lastId = 0;
   #lastOrder = 0;
   /** Requests that nobody waits for any more, but that the other end may still answer. */
-  #cancelledIds?: Map<unknown, [OutboxSession, CallListener['onLateResult']?]>;
+  #cancelledIds?: Map<unknown, Cancelled>;
   /** How many ids were dropped from `#cancelledIds` to bound it, and may still be answered. */
   #forgottenIds = 0;
   /** The last error that named no call, while a request that it may be about is pending. */
@@ -286,9 +290,9 @@ export class Outbox {
   }
 
   /** Returns whether the notification was written or queued. If not, `refusal` says why. */
-  notify(message: OutboundMessage, { user, session }: Scope): boolean {
+  notify(message: OutboundMessage, { userChanges, session }: Scope): boolean {
     const frame = this.#settings.encoder.call(message);
-    return user === this.#scope.user && this.sendFrame(frame, session);
+    return userChanges === this.#scope.userChanges && this.sendFrame(frame, session);
   }
 
   /** As `notify`, for what is already encoded. With `tiedTo`, it is dropped if that session ends. */
@@ -329,8 +333,8 @@ export class Outbox {
   }
 
   /** Why nothing can be sent in `scope` any more, if that is so. */
-  refusal({ user, session }: Scope): CloseInfo | undefined {
-    const changed = user === this.#scope.user ? undefined : USER_CHANGED;
+  refusal({ userChanges, session }: Scope): CloseInfo | undefined {
+    const changed = userChanges === this.#scope.userChanges ? undefined : USER_CHANGED;
     return this.#closeInfo ?? changed ?? session?.closeInfo;
   }
 
@@ -506,7 +510,7 @@ export class Outbox {
     const isChange = this.#user !== undefined && this.#user !== user;
     this.#user = user;
     if (!isChange) return;
-    this.#scope = { user: this.#scope.user + 1 };
+    this.#scope = { userChanges: this.#scope.userChanges + 1 };
     this.#queue?.removeAll();
     this.#rejectAll(USER_CHANGED);
   }
@@ -567,7 +571,8 @@ export class Outbox {
   #queueWithRoom(bytes: number, tiedTo?: OutboxSession): Queue | undefined {
     if (this.#closeInfo ?? tiedTo?.closeInfo) return undefined;
     const queue = (this.#queue ??= new SendQueue());
-    if ((tiedTo ?? this.#session)?.canKeep(queue.bytes + bytes) === false) return undefined;
+    const session = tiedTo ?? this.#session;
+    if (!IS_BROWSER_BUILD && session?.canKeep(queue.bytes + bytes) === false) return undefined;
     // What is tied to a session has the limit to itself, so that a full queue cannot block `onOpen`.
     if (queue.bytesLike(tiedTo) + bytes <= this.#settings.limits.maxBufferedBytes) return queue;
     // A caller is told that its call was refused, but nobody would notice a dropped reply.
@@ -704,7 +709,7 @@ export class Outbox {
     (call.uploads as OnSettled | undefined)?.(error);
     if (batch && --batch.pending === 0) this.#batches!.delete(batch);
     if (this.#requests.size > 0) return true;
-    this.#timeouts!.idle();
+    this.#timeouts!.onIdle();
     this.#strayError = undefined;
     return true;
   }
@@ -828,8 +833,8 @@ export class Outbox {
   }
 
   /** Makes the reply to a request that is not in the table be ignored, rather than a violation. */
-  #ignoreReply(id: unknown, session: OutboxSession, onResult?: CallListener['onLateResult']): void {
-    const cancelledIds = (this.#cancelledIds ??= new Map());
+  #ignoreReply(id: unknown, session: OutboxSession, onResult?: OnResult): void {
+    const cancelledIds = (this.#cancelledIds ??= new Map<unknown, Cancelled>());
     if (cancelledIds.size === MAX_CANCELLED_IDS) {
       this.#forgottenIds += cancelledIds.size;
       cancelledIds.clear();

@@ -22,6 +22,9 @@ import { startTimer } from '../util/timers.js';
 import { ReceiveWindow, type WindowGrowth } from './receive-window.js';
 import { cursorIgnored, StreamCursors } from './tracking.js';
 
+/** Streams that were refused together come back at random within this many ms. */
+const RETRY_SPREAD = 1000;
+
 export interface StreamOptions<Cursor extends string | undefined = string | undefined> {
   /** Ends the loop with the signal's reason, and stops the producer. */
   signal?: AbortSignal | undefined;
@@ -111,7 +114,7 @@ export class StreamConsumer implements AsyncQueueHooks, CallListener {
     this.#scope = scope;
     this.#window = new ReceiveWindow(options.window, this.#group, core.settings.limits);
     this.#credit = this.#window.size;
-    this.#group.open.add(this);
+    if (!IS_BROWSER_BUILD) this.#group.open.add(this);
     this.#request();
   }
 
@@ -120,7 +123,7 @@ export class StreamConsumer implements AsyncQueueHooks, CallListener {
     const { outbox } = this.#core;
     const method = this.#method;
     const { signal, attributes } = this.#options;
-    const cursor = this.cursors.received;
+    const cursor = this.cursors.lastReceived;
     try {
       assert(isPositiveInteger(this.#credit), 'window must be an integer above 0');
       const params: unknown[] = [
@@ -148,7 +151,7 @@ export class StreamConsumer implements AsyncQueueHooks, CallListener {
     this.#leaveRequest();
     this.#started = false;
     this.#isReopened = true;
-    this.#isCursorInDoubt = this.cursors.received !== undefined;
+    this.#isCursorInDoubt = this.cursors.lastReceived !== undefined;
     // The unread items keep their share of the window. A request needs some, so one may be borrowed.
     const credit = this.#credit + this.#unsentCredit;
     this.#credit = Math.max(1, credit);
@@ -162,7 +165,7 @@ export class StreamConsumer implements AsyncQueueHooks, CallListener {
     this.#core.outbox.stopTimeout(this.#call!);
     if (position !== null && !isCursor(position)) return;
     this.#onHandlerRun();
-    this.cursors.onPosition(position ?? undefined);
+    this.cursors.setPosition(position ?? undefined);
   }
 
   /** `violation` is set if the item broke a limit, which fails the stream. */
@@ -252,7 +255,7 @@ export class StreamConsumer implements AsyncQueueHooks, CallListener {
     this.#reportUnread(0);
     this.#window.end();
     this.#leaveRequest();
-    this.#group.open.delete(this);
+    if (!IS_BROWSER_BUILD) this.#group.open.delete(this);
     this.items.end(ending);
   }
 
@@ -312,9 +315,6 @@ export class StreamConsumer implements AsyncQueueHooks, CallListener {
 function setLeftover(session: Session | undefined, items: AsyncQueue): void {
   session?.inbox.scheduler.account?.setLeftover(items, items.bytes);
 }
-
-/** Streams that were refused together come back at random within this many ms. */
-const RETRY_SPREAD = 1000;
 
 /** How a stream ends when the other end has no streams. */
 function unsupported(method: string, cause: unknown): ProtocolError {

@@ -25,7 +25,13 @@ import { EventLoopYielder, ItemSender } from './item-sender.js';
 import { cursorIgnored, ProducerTracking } from './tracking.js';
 
 /** What all the producers of one session share. */
-const sharedBy = /* @__PURE__ */ stateFor((session: Session) => ({
+interface Shared {
+  readonly sender: ItemSender;
+  readonly budget: ItemBudget;
+  readonly yielder: EventLoopYielder;
+}
+
+const sharedBy = /* @__PURE__ */ stateFor<Session, Shared>((session) => ({
   sender: new ItemSender(session),
   budget: new ItemBudget(session.owner.settings.limits, session.inbox.scheduler.account),
   yielder: new EventLoopYielder(session.owner.settings.turns),
@@ -43,7 +49,7 @@ export interface StreamRequest {
 export class StreamProducer implements ResultWriter, StreamStart {
   readonly cursor: string | undefined;
   readonly #session: Session;
-  readonly #shared: ReturnType<typeof sharedBy>;
+  readonly #shared: Shared;
   readonly #finder: StreamFinder | undefined;
   readonly #tracking: ProducerTracking;
   /** Middleware may read `context.cursor` of any stream, say to log it, so only the handler counts. */
@@ -92,7 +98,7 @@ export class StreamProducer implements ResultWriter, StreamStart {
   runHandler(start: () => unknown): unknown {
     this.#isWatchingCursor = true;
     if (this.#isRepeat) {
-      this.#leaveFinder = this.#finder?.addRepeat(this);
+      if (!IS_BROWSER_BUILD) this.#leaveFinder = this.#finder?.addRepeat(this);
       // The handler may fail, and then nothing calls `stop`.
       void this.#call.whenEnded().then(() => this.#endRepeat());
     }
@@ -114,7 +120,7 @@ export class StreamProducer implements ResultWriter, StreamStart {
 
   onPosition(cursor: string): void {
     this.#endRepeat();
-    this.#tracking.onPosition(cursor);
+    this.#tracking.setPosition(cursor);
   }
 
   onSnapshot(): void {
@@ -160,7 +166,7 @@ export class StreamProducer implements ResultWriter, StreamStart {
   /** Runs a generator's `finally`: at once if it is paused, and else at its next `yield`. */
   stop(): void {
     this.#interrupt?.();
-    this.#tracking.end();
+    if (!IS_BROWSER_BUILD) this.#tracking.end();
     this.#endRepeat();
     if (!this.#close) return;
     this.#closed ??= this.#close();
@@ -233,7 +239,7 @@ export class StreamProducer implements ResultWriter, StreamStart {
     if (isItemTracked && !this.#isCursorUsed) this.#failIgnoredCursor();
     // A plain first item does not show the reader that its cursor was heeded, so a position does.
     const isFirst = this.#lastItemBytes === undefined;
-    if (isFirst && !isItemTracked && this.#isCursorUsed) this.#tracking.onPosition(cursor);
+    if (isFirst && !isItemTracked && this.#isCursorUsed) this.#tracking.setPosition(cursor);
   }
 
   /** A handler that never looked at its cursor cannot be going on from it, so items would be lost or doubled. */
@@ -255,15 +261,15 @@ export class StreamProducer implements ResultWriter, StreamStart {
     const { scheduler } = this.#session.inbox;
     scheduler.addItemBytes(bytes);
     if (this.#credit === 0) {
-      budget.hold('forCredit', bytes);
+      budget.holdForCredit(bytes);
       await this.#waitForCredit();
-      budget.hold('forConnection', bytes);
-      budget.hold('forCredit', -bytes);
-    } else budget.hold('forConnection', bytes);
+      budget.holdForConnection(bytes);
+      budget.holdForCredit(-bytes);
+    } else budget.holdForConnection(bytes);
     await this.#waitForOtherEnd((done) =>
       sender.enqueue(() => done(this.#send(frame.shift()!, bytes, hasCursor))),
     );
-    budget.hold('forConnection', -bytes);
+    budget.holdForConnection(-bytes);
     // This may start the calls that wait, which must not inherit this one's async context.
     const release = (): void => scheduler.addItemBytes(-bytes);
     if (this.#outside) await runIn(this.#outside, release);

@@ -33,14 +33,20 @@ export interface SubscribeOptions {
  */
 const MAX_UNREAD = 10_000;
 
+const MAX_RETRIES = 20;
+/** The longest wait that a server can ask for, in ms. */
+const MAX_RETRY_AFTER = 300_000;
+/** In ms. All the retries take about six minutes. */
+const RENEWAL_DELAYS = { minDelay: 250, maxDelay: 30_000 };
+
 /** One that has neither `cancelRequest` nor `id` waits to be renewed: by its timer, or on the next connection. */
 interface Subscription {
   readonly method: string;
   readonly params: unknown;
   readonly options: SubscribeOptions;
   readonly events: AsyncQueue;
-  /** As `Scope.user`. It is not renewed for another. */
-  readonly user: number;
+  /** As `Scope.userChanges`. It is not renewed for another. */
+  readonly userChanges: number;
   /** Set while the request to subscribe is pending. */
   cancelRequest?: ((reason: unknown) => void) | undefined;
   /** The id that the server gave it. */
@@ -82,7 +88,7 @@ class Subscriptions implements SessionWatcher {
       params,
       options,
       events,
-      user: scope.user,
+      userChanges: scope.userChanges,
       failures: 0,
     };
     try {
@@ -146,7 +152,7 @@ class Subscriptions implements SessionWatcher {
 
   #renew(subscription: Subscription): void {
     const { outbox, session } = this.#core;
-    const scope = { user: subscription.user, session };
+    const scope = { userChanges: subscription.userChanges, session };
     try {
       if (outbox.refusal(scope)) throw outbox.notSent(scope, subscription.method);
       this.#sendSubscribe(subscription, scope, true);
@@ -278,7 +284,7 @@ export const subscriptionsOf = /* @__PURE__ */ stateFor(
 
 /** A plain number beyond 2^53 is refused, because its digits were lost in parsing. */
 function isSubscriptionId(id: unknown): boolean {
-  if (typeof id === 'number') return Math.abs(id) <= Number.MAX_SAFE_INTEGER;
+  if (typeof id === 'number') return Math.abs(id) < 2 ** 53;
   return typeof id === 'string' || typeof plainNumber(id) === 'number';
 }
 
@@ -345,12 +351,6 @@ function sendRequest(
     reject(reason);
   };
 }
-
-/** In ms. All the retries take about six minutes. */
-const RENEWAL_DELAYS = { minDelay: 250, maxDelay: 30_000 };
-const MAX_RETRIES = 20;
-/** The longest wait that a server can ask for, in ms. */
-const MAX_RETRY_AFTER = 300_000;
 
 /** Servers agree on no code for a rate limit, beyond -32005 and HTTP's 429. */
 const RATE_LIMIT_TEXT = /rate.?limit|request limit|too many \w* ?requests|throttl|try again/i;

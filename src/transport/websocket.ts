@@ -24,6 +24,8 @@ import type {
 const CLOSE_TIMEOUT = 2000;
 /** How many times that wait is repeated while there is still data to flush. */
 const MAX_FLUSH_WAITS = 15;
+/** A close frame's payload is at most 125 bytes, two of which are the code. */
+const MAX_REASON_BYTES = 123;
 
 const SOCKET_EVENTS = ['open', 'message', 'close', 'error'] as const;
 
@@ -147,7 +149,7 @@ export class WebSocketTransport implements Transport, FrameWriter {
   terminate(closeInfo: CloseInfo): void {
     const listener = this.#end();
     this.#released ??= new Deferred();
-    this.destroy();
+    this.drop();
     listener?.onClose(closeInfo);
   }
 
@@ -179,7 +181,7 @@ export class WebSocketTransport implements Transport, FrameWriter {
   }
 
   /** A standard socket cannot be dropped, so we send it a close frame and stop listening. */
-  protected destroy(): void {
+  protected drop(): void {
     this.release();
     closeSocket(this.#socket, CLOSE_ABNORMAL + BROWSER_CODE_OFFSET, '');
   }
@@ -270,7 +272,7 @@ export class WebSocketTransport implements Transport, FrameWriter {
     this.#stopCloseTimer = startTimer(CLOSE_TIMEOUT, () => {
       const flushing = buffered > 0 || (isGraceful && this.counters.bytes !== bytes);
       if (flushing && waitsLeft > 1) this.#startCloseTimer(waitsLeft - 1, isGraceful);
-      else this.destroy();
+      else this.drop();
     });
   }
 }
@@ -281,9 +283,6 @@ type SystemError = Error & { code?: string };
 function toFrame(data: unknown): Frame {
   return typeof data === 'string' ? data : toBytes(data as ArrayBuffer);
 }
-
-/** A close frame's payload is at most 125 bytes, two of which are the code. */
-const MAX_REASON_BYTES = 123;
 
 /** Closes with the nearest code and reason that this socket may send. */
 export function closeSocket(socket: Socket, code: number, reason: string): void {
