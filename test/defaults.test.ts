@@ -23,9 +23,9 @@ function defaultsUnder(heading: string): Record<string, string> {
 /** Reads the number that starts a text, such as "1,000 calls", "15_000", "10 MiB" or "off". */
 function amount(text = '') {
   if (/^(off|Infinity)\b/.test(text)) return Infinity;
-  const [, digits, unit] = /^(\d[\d,_]*)( MiB)?/.exec(text) ?? [];
+  const [, digits, unit] = /^(\d[\d,_]*)( [MG]iB)?/.exec(text) ?? [];
   if (!digits) throw new Error(`Expected a number in docs/reference.md, got "${text}"`);
-  return Number(digits.replace(/[,_]/g, '')) * (unit ? MIB : 1);
+  return Number(digits.replace(/[,_]/g, '')) * (unit ? MIB : 1) * (unit === ' GiB' ? 1024 : 1);
 }
 
 /** Reads an object of numbers, such as "{ window: 60_000, maxBytes: 4 MiB }". */

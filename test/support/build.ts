@@ -15,6 +15,7 @@ declare module 'vitest' {
 /** The suites that need less than all. A quick build does not shrink dist/browser. */
 const NEEDED: Record<string, Build> = {
   fast: 'quick',
+  cli: 'quick',
   load: 'quick',
   redis: 'quick',
   frameworks: 'code',
