@@ -7,7 +7,7 @@ import type { Session } from '../peer/session.js';
 import type { Encoder } from '../protocol/codec/encoder.js';
 import { RpcError, SHUTDOWN_REFUSAL } from '../protocol/errors.js';
 import { GOAWAY, REFUSED } from '../protocol/messages.js';
-import { ServerReplay } from '../resume/server.js';
+import { isHandedOver, ServerReplay } from '../resume/server.js';
 import type { StreamProducer } from '../streams/producer.js';
 import { GOING_AWAY } from '../transport/close-codes.js';
 import { byteLength, exceeds } from '../util/bytes.js';
@@ -94,12 +94,14 @@ export async function drainPeer(core: PeerCore, published: Promise<void>): Promi
   const { inbox, replay } = session;
   const { code, message, data } = SHUTDOWN_REFUSAL;
   refuseCalls(session, false);
+  // Set before the streams end, since presence asks then whether their client is moving on.
+  if (replay instanceof ServerReplay)
+    replay.isHandedOver = replay.request.features.includes(GOAWAY);
   for (const call of inbox.activeCalls) {
     const stream = call.resultWriter as StreamProducer | undefined;
     stream?.whenTracked(() => inbox.interrupt(call, new RpcError(code, message, data)));
   }
-  if (replay instanceof ServerReplay && replay.request.features.includes(GOAWAY)) {
-    replay.isHandedOver = true;
+  if (isHandedOver(core)) {
     await published;
     session.sendControl(GOAWAY, '[]');
   }

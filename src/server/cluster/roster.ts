@@ -6,16 +6,18 @@ import { EVERYONE, type MessageBus } from './message-bus.js';
 const BEAT_INTERVAL = 2000;
 /** A node is taken for dead after more silent intervals than this, so after six to eight seconds. */
 const MAX_SILENT_BEATS = 3;
+/** After this many ms unheard, a node may have been taken for dead. It errs on the short side. */
+const LONG_ABSENCE = (MAX_SILENT_BEATS - 0.5) * BEAT_INTERVAL;
 
 export interface RosterListener {
   /** A node has closed all its connections, and said so. */
   onLeave?(node: string): void;
-  /** A node has left, or is taken for dead. */
+  /** A node has left, or has long been silent. It may be called again for the same node. */
   onGone?(node: string): void;
-  /** The backplane works, but messages to or from this node may have been lost. */
-  onLoss?(): void;
+  /** The backplane works, but messages from a node, or to this one, may have been lost. */
+  onLoss?(node: string): void;
   /** The backplane works again, after so long that the others may have taken this node for dead. */
-  onReturn?(): void;
+  onReturn?(node: string): void;
 }
 
 interface Liveness {
@@ -33,8 +35,10 @@ export class Roster {
   readonly #nodes = new Map<string, Liveness>();
   readonly #listeners: RosterListener[] = [];
   #beats = 0;
-  /** The bus's count of failures, when this node last heard itself. */
+  /** The bus's count of failures, at this node's last beat. */
   #failures = 0;
+  /** When this node last heard its own beat. */
+  #heardAt = 0;
   #stopBeating?: Cancel | undefined;
 
   constructor(bus: MessageBus) {
@@ -56,7 +60,12 @@ export class Roster {
   start(): void {
     if (this.#beats > 0 || this.#bus.isAlone) return;
     this.#failures = this.#bus.failures;
-    this.#stopBeating = startInterval(BEAT_INTERVAL, () => this.#beat());
+    this.#heardAt = performance.now();
+    this.expect(this.#bus.node);
+    this.#stopBeating = startInterval(BEAT_INTERVAL, () => {
+      this.#countSilence();
+      this.#beat();
+    });
     this.#beat();
   }
 
@@ -72,32 +81,48 @@ export class Roster {
     this.#beats = Infinity;
   }
 
-  #beat(): void {
+  #countSilence(): void {
+    const isCutOff = this.#nodes.get(this.#bus.node)!.silentBeats > 0;
     for (const [node, liveness] of this.#nodes) {
-      if (++liveness.silentBeats > MAX_SILENT_BEATS) this.#remove(node);
+      if (++liveness.silentBeats <= MAX_SILENT_BEATS || node === this.#bus.node) continue;
+      // A node that cannot even hear itself knows nothing of the others, and must go on expecting them.
+      if (!isCutOff) this.#nodes.delete(node);
+      this.#tell('onGone', node);
     }
+  }
+
+  #beat(): void {
+    // A failure may have lost messages and no beat. Skipping a number tells every node of that.
+    if (this.#failures !== this.#bus.failures) this.#beats++;
+    this.#failures = this.#bus.failures;
     this.#bus.publishOrDrop(EVERYONE, 'beat', { beat: ++this.#beats });
   }
 
   #onBeat(node: string, beat: number | null): void {
     if (beat === null) {
-      for (const listener of this.#listeners) listener.onLeave?.(node);
-      return this.#remove(node);
+      this.#nodes.delete(node);
+      this.#tell('onLeave', node);
+      return this.#tell('onGone', node);
     }
-    const missed = beat - 1 - (this.#nodes.get(node)?.beat ?? 0);
+    const hasGap = beat > (this.#nodes.get(node)?.beat ?? 0) + 1;
     this.#nodes.set(node, { beat, silentBeats: 0 });
-    const isOwn = node === this.#bus.node;
-    const hasFailed = isOwn && this.#failures !== this.#bus.failures;
-    if (isOwn) this.#failures = this.#bus.failures;
-    for (const listener of this.#listeners) {
-      if (missed > 0 || hasFailed) listener.onLoss?.();
-      if (isOwn && missed >= MAX_SILENT_BEATS - 1) listener.onReturn?.();
-    }
+    if (node === this.#bus.node) this.#onOwnBeat(hasGap);
+    // A new node should know the others before it gives its first order.
+    else if (beat === 1) this.#beat();
+    if (hasGap) this.#tell('onLoss', node);
   }
 
-  #remove(node: string): void {
-    this.#nodes.delete(node);
-    if (node === this.#bus.node) return;
-    for (const listener of this.#listeners) listener.onGone?.(node);
+  #onOwnBeat(hasGap: boolean): void {
+    // By the clock, since a process that was frozen has counted no beats.
+    const absence = performance.now() - this.#heardAt;
+    this.#heardAt += absence;
+    if (!hasGap || absence < LONG_ABSENCE) return;
+    // The backplane may have been down for all, and the others need their time to come back.
+    for (const liveness of this.#nodes.values()) liveness.silentBeats = 0;
+    this.#tell('onReturn', this.#bus.node);
+  }
+
+  #tell(event: keyof RosterListener, node: string): void {
+    for (const listener of this.#listeners) listener[event]?.(node);
   }
 }

@@ -19,7 +19,12 @@ import { asyncIterator } from '../../util/iterators.js';
 import { isObject } from '../../util/objects.js';
 import { startTimer } from '../../util/timers.js';
 import type { EncodedValue } from '../cluster/backplane.js';
-import { EVERYONE, type MemberRow, type MessageBus } from '../cluster/message-bus.js';
+import {
+  EVERYONE,
+  type MemberRow,
+  type MessageBus,
+  presenceChannel,
+} from '../cluster/message-bus.js';
 import type { Roster } from '../cluster/roster.js';
 import { decodeValue, encodeValue } from '../cluster/values.js';
 import type { PresenceChange, PresenceMember } from './changes.js';
@@ -37,7 +42,7 @@ export interface Presence<State = Untyped> {
   watch(context: StreamContext): AsyncIterable<Tracked<PresenceChange<State>>>;
   /** Merges `patch` into a member's state, shallowly. It does nothing if `peer` is no member. */
   update(peer: { readonly id: string }, patch: Partial<State>): Promise<void>;
-  /** Rejects while the backplane is down. */
+  /** While the backplane is down, it gives what this node last knew, or rejects if that is nothing. */
   list(): Promise<PresenceMember<State>[]>;
 }
 
@@ -70,14 +75,23 @@ export class Presences {
   constructor(host: PresenceHost) {
     const { bus, roster } = (this.#host = host);
     bus.on('presence', (header) => {
-      // It is counted among the subscribers, but its members belong to another cluster.
-      if (bus.isForeign(header)) header = { ...header, rows: [], left: [] };
-      else roster.expect(header.from);
-      this.#replicas.get(header.name)?.receive(header);
+      const { name, from, ask } = header;
+      const replica = this.#replicas.get(name);
+      if (!replica?.isHeld) {
+        // This node was counted just before it stopped listening, so the asker is waiting for it.
+        if (ask)
+          bus.publishOrDrop(presenceChannel(name), 'presence', { name, rows: [], answers: [ask] });
+      } else if (bus.isForeign(header)) {
+        // It is counted among the subscribers, but its members belong to another cluster.
+        replica.receive({ ...header, rows: [], left: [] });
+      } else {
+        roster.expect(from);
+        replica.receive(header);
+      }
     });
     bus.on('orphans', (header) => {
       if (this.#isClosed || bus.isForeign(header)) return;
-      for (const [name, row] of header.members) this.#replica(name).adopt([row]);
+      for (const [name, row] of header.members) this.#replica(name).adopt(row);
     });
     roster.watch({
       onGone: (node) => this.#replicas.forEach((replica) => replica.onNodeGone(node)),
@@ -259,7 +273,8 @@ class Membership {
     if (--this.#streams > 0) return;
     const isLost =
       reason instanceof ConnectionClosedError &&
-      (isAbnormalClose({ code: reason.closeCode, reason: '' }) || reason.closeReason === GOING_AWAY.reason);
+      (isAbnormalClose({ code: reason.closeCode, reason: '' }) ||
+        reason.closeReason === GOING_AWAY.reason);
     if (this.#state === 'away' || !(isLost || isShutdownRefusal(reason))) this.end();
     // Without a handover, the client goes on only when this connection has closed.
     else if (isLost || isHandedOver(this.#core)) this.#startGrace();

@@ -17,16 +17,19 @@ import { Batcher, MemberList } from './list.js';
 
 /** How long, in ms, a member stays after its connection is cut, or its node has closed. */
 export const GRACE = 5000;
-/** How long, in ms, a node waits for the others' members, and then before it asks again if it must. */
-const SYNC_TIMEOUT = 1000;
+/** How long, in ms, a node waits for the others' members. */
+const SYNC_TIMEOUT = 2000;
+/** How long, in ms, it waits before it asks again, if the backplane has failed. */
+const SYNC_RETRY_DELAY = 1000;
 
-export const idOf = (token: string): string => token.split('.', 1)[0]!;
+const idOf = (token: string): string => token.split('.', 1)[0]!;
 
 interface Entry {
   readonly row: MemberRow;
-  /** There is none for a member that a closed node has left behind. A timer removes that. */
+  /** There is none for a member that a closed node has left behind. */
   readonly node: string | undefined;
-  readonly stopTimer?: Cancel | undefined;
+  /** Set while no node vouches for the member, which then goes unless it is heard of again. */
+  stopTimer?: Cancel;
 }
 
 export class Replica {
@@ -45,6 +48,7 @@ export class Replica {
   #questions: string[] = [];
   readonly #batcher = new Batcher(() => this.#publish());
   #holders = 0;
+  #subscribed: Promise<void> = Promise.resolve();
   #question?: { ask: string; tally: Tally } | undefined;
   #synced: Promise<void> = Promise.resolve();
   #stopRetry?: Cancel;
@@ -62,10 +66,17 @@ export class Replica {
     return this.#synced;
   }
 
+  get isHeld(): boolean {
+    return this.#holders > 0;
+  }
+
   /** Follows the other nodes until the result is called, which must be once. */
   hold(): Cancel {
     const channel = presenceChannel(this.#name);
-    if (this.#holders++ === 0 && !this.#bus.isAlone) this.sync(this.#bus.subscribe(channel));
+    if (this.#holders++ === 0 && !this.#bus.isAlone) {
+      this.#subscribed = this.#bus.subscribe(channel);
+      this.sync();
+    }
     return () => {
       if (--this.#holders > 0) return;
       this.#batcher.flushNow();
@@ -92,32 +103,33 @@ export class Replica {
   }
 
   /** Tells the others all of this node's members, and asks for theirs. */
-  sync(subscribed?: Promise<void>): void {
-    if (this.#holders === 0) return;
+  sync(): void {
+    if (!this.isHeld) return;
     this.#stopAsking();
-    const question = (this.#question = { ask: nanoid(), tally: new Tally([this.#bus.node]) });
+    const { node } = this.#bus;
+    const question = (this.#question = { ask: nanoid(), tally: new Tally([node]) });
     const { ask, tally } = question;
-    const header = { name: this.#name, ask, isAll: true };
-    const published = Promise.resolve(subscribed).then(() =>
-      this.#bus.publish(presenceChannel(this.#name), 'presence', {
-        ...header,
-        rows: this.ownRows(),
-      }),
-    );
+    const doubted = [...this.#entries.values()].filter((entry) => entry.node !== node);
+    const published = this.#subscribed.then(() => {
+      if (this.#question !== question) return 0;
+      const header = { name: this.#name, ask, isAll: true, rows: this.ownRows() };
+      return this.#bus.publish(presenceChannel(this.#name), 'presence', header);
+    });
     const answered = tally.wait(published, SYNC_TIMEOUT).then(() => {
       // A node that is slow to answer is still heard later, but only if this one can hear at all.
-      if (!tally.has(this.#bus.node)) throw new Error('The backplane does not answer');
+      if (!tally.has(node)) throw new Error('The backplane does not answer');
+      // A node whose last member has left no longer listens, and its word of that may have been lost.
+      for (const entry of doubted) this.#expire(entry);
     });
     this.#synced = answered.catch((error: unknown) => {
       if (this.#question !== question) return this.#question && this.#synced;
-      this.#stopRetry = startTimer(SYNC_TIMEOUT, () => this.sync());
+      this.#stopRetry = startTimer(SYNC_RETRY_DELAY, () => this.sync());
       throw error;
     });
     this.#synced.catch(ignore);
   }
 
   receive({ from, ask, answers, isAll, rows, left }: Received<'presence'>): void {
-    if (this.#holders === 0) return;
     const { ask: ours, tally } = this.#question ?? {};
     if (from !== this.#bus.node) {
       const kept = isAll && new Set(rows.map(({ token }) => token));
@@ -130,13 +142,11 @@ export class Replica {
     if (ours && (ask === ours || answers?.includes(ours))) tally!.add(from);
   }
 
-  /** Keeps the members of a node that has closed, for as long as their clients need to join again. */
-  adopt(rows: MemberRow[]): void {
-    for (const row of rows) {
-      if (this.#replaced.has(row.token)) continue;
-      const stopTimer = startTimer(GRACE, () => this.#removeWhere((entry) => entry.row === row));
-      this.#put({ row, node: undefined, stopTimer });
-    }
+  /** Keeps a member of a node that has closed, for as long as its client needs to join again. */
+  adopt(row: MemberRow): void {
+    const entry = { row, node: undefined };
+    this.#put(entry);
+    this.#expire(entry);
   }
 
   onNodeGone(gone: string): void {
@@ -173,6 +183,16 @@ export class Replica {
     if (this.#entries.get(idOf(replaces))?.row.token === replaces) this.#remove(idOf(replaces));
   }
 
+  /** Removes an entry after `GRACE`. Any news of its member replaces the entry, and so calls that off. */
+  #expire(entry: Entry): void {
+    const id = idOf(entry.row.token);
+    if (this.#entries.get(id) !== entry) return;
+    entry.stopTimer ??= startTimer(GRACE, () => {
+      this.#remove(id);
+      this.#checkUse();
+    });
+  }
+
   #remove(id: string): void {
     const entry = this.#entries.get(id);
     if (!entry) return;
@@ -184,11 +204,15 @@ export class Replica {
 
   #removeWhere(isGone: (entry: Entry) => boolean): void {
     for (const [id, entry] of this.#entries) if (isGone(entry)) this.#remove(id);
+    this.#checkUse();
+  }
+
+  #checkUse(): void {
     if (this.#holders === 0 && this.#entries.size === 0) this.#onUnused();
   }
 
   #onOwnChange(id: string): void {
-    if (this.#bus.isAlone || this.#holders <= 0) return;
+    if (this.#bus.isAlone || !this.isHeld) return;
     this.#unpublished.add(id);
     this.#batcher.schedule();
   }
