@@ -170,8 +170,8 @@ export class ServerCore<Request> {
     this.topics.close();
     this.users.close();
     this.presences.close();
-    this.#roster.close();
-    await Promise.all([onPeersClosed?.(), this.cluster.close()]);
+    const left = this.#roster.close().then(() => this.cluster.close());
+    await Promise.all([onPeersClosed?.(), left]);
   }
 
   #announcingRefusal(request: Request, then: AdmissionCallback): AdmissionCallback {

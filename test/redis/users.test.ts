@@ -105,6 +105,21 @@ describe.skipIf(!redisPath)('users over Redis', { timeout: 60_000 }, () => {
     await retired;
   });
 
+  test('nodes that come and go gracefully make no recheck fail', async () => {
+    const { url } = await redis();
+    const start = () => server({ ...team().options, backplane: redisBackplane({ url }) });
+    const node = await start();
+    let isDeploying = true;
+    async function deploy() {
+      for (let round = 0; round < 20; round++) await (await start()).close();
+      isDeploying = false;
+    }
+    async function recheck() {
+      while (isDeploying) await node.user('ann').recheck();
+    }
+    await Promise.all([deploy(), recheck(), recheck()]);
+  });
+
   test("a user's id, a room's name and a list's name stay text", async () => {
     const { url } = await redis();
     const [near, far] = await twoNodes(() => redisBackplane({ url }))(team().options);

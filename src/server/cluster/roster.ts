@@ -1,5 +1,5 @@
 import type { Cancel } from '../../util/async.js';
-import { startInterval } from '../../util/timers.js';
+import { nextTurn, startInterval, waitAtMost } from '../../util/timers.js';
 import { EVERYONE, type MessageBus } from './message-bus.js';
 
 /** How often, in ms, a node tells the others that it is alive. */
@@ -8,6 +8,8 @@ const BEAT_INTERVAL = 2000;
 const MAX_SILENT_BEATS = 3;
 /** After this many ms unheard, a node may have been taken for dead. It errs on the short side. */
 const LONG_ABSENCE = (MAX_SILENT_BEATS - 0.5) * BEAT_INTERVAL;
+/** How long, in ms, a backplane that does not answer may put off a node's leaving. */
+const MAX_LEAVE_WAIT = 500;
 
 export interface RosterListener {
   /** A node has closed all its connections, and said so. */
@@ -74,11 +76,16 @@ export class Roster {
     if (!this.#nodes.has(node)) this.#nodes.set(node, { beat: 0, silentBeats: 0 });
   }
 
-  close(): void {
-    if (this.#stopBeating) this.#bus.publishOrDrop(EVERYONE, 'beat', { beat: null });
-    this.#stopBeating?.();
+  async close(): Promise<void> {
+    const stopBeating = this.#stopBeating;
     this.#stopBeating = undefined;
     this.#beats = Infinity;
+    if (!stopBeating) return;
+    stopBeating();
+    // A node that the backplane has counted must answer, so it stops being counted while it still can.
+    await waitAtMost(MAX_LEAVE_WAIT, this.#bus.unsubscribe(EVERYONE));
+    await new Promise<void>(nextTurn);
+    this.#bus.publishOrDrop(EVERYONE, 'beat', { beat: null });
   }
 
   #countSilence(): void {

@@ -4,14 +4,14 @@ import { waitAtMost } from '../../util/timers.js';
 /** Counts the nodes that have answered a question which went to all the subscribers of a channel. */
 export class Tally {
   readonly #answered = new Set<string>();
-  readonly #required: string[];
+  readonly #required: Set<string>;
   /** How many got the question. Answers may come before the backplane has said. */
   #expected = Infinity;
   readonly #complete = new Deferred();
 
   /** @param required Nodes that must answer, whether or not the backplane has counted them. */
   constructor(required: Iterable<string>) {
-    this.#required = [...required];
+    this.#required = new Set(required);
   }
 
   has(node: string): boolean {
@@ -20,6 +20,12 @@ export class Tally {
 
   add(node: string): void {
     this.#answered.add(node);
+    this.excuse(node);
+  }
+
+  /** Stops requiring a node. That is no answer, which could stand in for that of another node. */
+  excuse(node: string): void {
+    this.#required.delete(node);
     if (this.#isComplete) this.#complete.resolve();
   }
 
@@ -42,6 +48,6 @@ export class Tally {
   }
 
   get #isComplete(): boolean {
-    return this.#answered.size >= this.#expected && this.#required.every((node) => this.has(node));
+    return this.#answered.size >= this.#expected && this.#required.size === 0;
   }
 }

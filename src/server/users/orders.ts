@@ -41,7 +41,7 @@ export class Orders {
     });
     roster.watch({
       // What runs on a node that has closed needs no order. A dead one is gone from the next order on.
-      onLeave: (node) => this.#pending.forEach(([tally]) => tally.add(node)),
+      onLeave: (node) => this.#pending.forEach(([tally]) => tally.excuse(node)),
     });
   }
 

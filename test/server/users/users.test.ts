@@ -196,6 +196,23 @@ describe('when a node cannot confirm', () => {
     expect(await recheck()).toBeUndefined();
   });
 
+  test('a node that leaves meanwhile does not answer for it', async () => {
+    const { app, backplane, near, recheck } = await cluster();
+    const leaving = await webServer({ ...app.options, backplane });
+    // As a node of 0.1.0, it is counted and says nothing.
+    const deaf = await backplane.connect({ onMessage() {}, onError() {} });
+    await deaf.subscribe('all');
+    await near.user('nobody').request('m').catch(String);
+    // Its farewell is on its way when the order is given.
+    backplane.links[2]!.channels.delete('all');
+    const outcome = failure(near.user('ann').recheck());
+    await leaving.close();
+    await vi.advanceTimersByTimeAsync(5000);
+    expect(`${await outcome}`).toMatch('Not every node has confirmed');
+    await deaf.close();
+    expect(await recheck()).toBeUndefined();
+  });
+
   test('a step that hangs makes it reject, as does closing the server', async () => {
     const { app, near, recheck } = await cluster();
     app.onCheck = never;
