@@ -10,7 +10,7 @@ import { relay } from '../support/relay.js';
 import { dial, follow, team, twoNodes, usersOf } from '../support/team.js';
 
 /** `SEED=7` tries another. */
-const seeds = process.env.SEED ? [Number(process.env.SEED)] : [1, 2];
+const seeds = process.env.SEED ? [Number(process.env.SEED)] : [1, 5];
 
 /** Gives whole numbers below a limit. */
 function randomFrom(seed: number) {
@@ -27,7 +27,7 @@ interface Page {
   list?: ReturnType<typeof follow> | undefined;
   isMember: boolean;
   /** The last number that each of its peers on a server has been given, by that peer's id. */
-  updates: Map<string, number>;
+  updates: Map<unknown, number>;
 }
 
 async function nodeProcess(url: string) {
@@ -82,10 +82,12 @@ describe.skipIf(!redisPath)('presence over Redis', { timeout: 120_000 }, () => {
       pages.push({ link, user, peer, isMember: false, updates: new Map() });
     }
 
+    const errors: string[] = [];
     async function open(page: Page, name?: 'here' | 'watch') {
       await page.list?.leave();
       page.updates.clear();
       page.list = name && follow(page.peer, name);
+      void page.list?.ended.then((error) => error && errors.push(`${page.user}: ${error}`));
       page.isMember = name === 'here';
     }
     async function update({ peer, link, updates }: Page) {
@@ -136,10 +138,11 @@ describe.skipIf(!redisPath)('presence over Redis', { timeout: 120_000 }, () => {
         truth.push({ user, state: { peer: id, n: updates.get(id) ?? 0 } });
       }
       expect(truth.length).toBeGreaterThan(0);
-      const lists = await Promise.all(probes.map((probe) => probe.request('list')));
+      const lists: any[] = await Promise.all(probes.map((probe) => probe.request('list')));
       for (const { list } of pages) if (list) lists.push(list.members);
       for (const list of lists) expect(described(list)).toEqual(described(truth));
     }
+    expect(errors).toEqual([]);
     await vi.waitFor(compare, { timeout: 30_000, interval: 250 });
     // No timer that is still running may take a member away.
     await delay(6000);

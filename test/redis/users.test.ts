@@ -29,7 +29,7 @@ function publishFrom(node: Node) {
 function read(peer: Peer, team: string, method = 'feed') {
   const [stream, items] = [peer.stream(method, { team }), new Inbox<number>()];
   const ended = (async () => {
-    for await (const item of stream) items.push(item);
+    for await (const item of stream) items.push(item as number);
   })().catch((error) => error);
   async function reaches(n: number) {
     while ((await items.next()) < n);
@@ -94,7 +94,7 @@ describe.skipIf(!redisPath)('users over Redis', { timeout: 60_000 }, () => {
 
     for (const { reaches, items, stream } of others) {
       await reaches(publisher.next + 10);
-      await stream.return();
+      await stream.return!();
       expect(items).toEqual(items.map((_, n) => items[0]! + n));
     }
     for (const { ended, items } of revoked) {

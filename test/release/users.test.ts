@@ -21,7 +21,7 @@ describe.skipIf(!redisPath).each(releases)('with a node of $name in the cluster'
         methods: { here: (_, context: any) => context.server.presence('red').join(context, {}) },
       });
     const [node, leaving] = [await start(), await start()];
-    const options = { reconnect: false, methods: { approve: () => 'yes' } };
+    const options = { reconnect: false as const, methods: { approve: () => 'yes' } };
     await follow(current.client(leaving.url, options), 'here').sees('ann');
     node.user('ann').notify('news', ['for ann']);
     expect(await node.user('ann').request('approve')).toBe('yes');

@@ -7,7 +7,6 @@ import {
   method,
   Peer,
   type PeerOptions,
-  type PresenceChange,
   type PresenceMember,
   RpcError,
   socketPair,
@@ -20,6 +19,8 @@ import { reconnect } from './session.js';
 
 export type Options = ServeOptions<any, any>;
 export type Node = Awaited<ReturnType<typeof server>>;
+
+export type Change = Parameters<typeof applyPresence<any>>[1];
 
 export const REMOVED = 4403;
 
@@ -81,14 +82,14 @@ export function visit(node: Node, user: string | undefined, options: PeerOptions
 export const dial = (url: Parameters<typeof client>[0], user: string, options?: ConnectOptions) =>
   client(url, { credentials: () => user, reconnect, ...options });
 
-const followed: { return(): unknown }[] = [];
+const followed: AsyncIterator<unknown>[] = [];
 // This runs before the harness looks for pending calls, which `atEnd` does not.
-afterEach(() => Promise.all(followed.splice(0).map((stream) => stream.return())));
+afterEach(() => Promise.all(followed.splice(0).map((stream) => stream.return!())));
 
 /** Reads a presence stream, as a page does. */
 export function follow(peer: Peer, name: 'here' | 'watch', params: object = { team: 'red' }) {
-  const stream = peer.stream(name, params as never);
-  const changes = new Inbox<PresenceChange<any>>();
+  const stream = peer.stream(name, params as never, { cursor: undefined });
+  const changes = new Inbox<Change>();
   const lists: PresenceMember<any>[][] = [];
   const self = {
     stream,
@@ -100,12 +101,12 @@ export function follow(peer: Peer, name: 'here' | 'watch', params: object = { te
     },
     /** Resolves to the error that has ended the stream, if any. */
     ended: (async () => {
-      for await (const change of stream as AsyncIterable<PresenceChange>) {
+      for await (const change of stream as AsyncIterable<Change>) {
         lists.push(applyPresence(lists.at(-1) ?? [], change));
         changes.push(change);
       }
     })().catch((error) => error) as Promise<any>,
-    leave: () => stream.return(),
+    leave: () => stream.return!(),
     async until(holds: (members: PresenceMember<any>[]) => boolean) {
       while (lists.length === 0 || !holds(self.members)) await changes.next();
       return self.members;

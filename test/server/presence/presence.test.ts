@@ -1,8 +1,9 @@
 import { describe, expect, test, vi } from 'vitest';
-import { applyPresence, type PresenceChange, type PresenceMember } from 'wirepeer';
+import { applyPresence, type PresenceMember } from 'wirepeer';
 import { deployment } from '../../support/deploy.js';
 import { events, Inbox, never, server } from '../../support/peers.js';
 import {
+  type Change,
   dial,
   follow,
   ownBackplane,
@@ -53,7 +54,7 @@ test("a member's id, given as a cursor, does not take its place", async () => {
   const cursor = `${ann!.id}.${'x'.repeat(16)}`;
   const stream = visit(node, 'bob').peer.stream('here', { team: 'red' }, { cursor });
   expect(usersOf((await stream.next()).value.all)).toEqual(['ann', 'bob']);
-  await stream.return();
+  await stream.return!();
 });
 
 test('changes are merged for a slow reader', async () => {
@@ -67,7 +68,7 @@ test('changes are merged for a slow reader', async () => {
     await vi.advanceTimersByTimeAsync(100);
   }
   let items = 0;
-  for await (const change of stream as AsyncIterable<PresenceChange>) {
+  for await (const change of stream as AsyncIterable<Change>) {
     items++;
     if ((members = applyPresence(members, change))[0]!.state.n === 50) break;
   }
@@ -108,7 +109,7 @@ test('a member who is handed over, and does not arrive, goes while the old node 
   vi.advanceTimersByTime(5000);
   vi.useRealTimers();
   expect(await old.presence('red').list()).toEqual([]);
-  await Promise.all([busy.return(), read, retired]);
+  await Promise.all([busy.return!(), read, retired]);
 });
 
 describe('when the backplane fails', () => {

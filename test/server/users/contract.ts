@@ -170,7 +170,7 @@ export function usersContract(setup: Setup) {
     ] as const) {
       const anns = [visit(near, 'ann'), visit(far, 'ann', { methods: { wait: never } })];
       const closes = anns.map(({ peer }) => events(peer, 'close'));
-      await near.user('ann').close(...args);
+      await near.user('ann').close(args[0], args[1]);
       expect(anns.map(({ remote }) => remote.state)).toEqual(['closed', 'closed']);
       for (const inbox of closes) expect(await inbox.next()).toEqual(expected);
     }
