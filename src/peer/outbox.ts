@@ -49,7 +49,15 @@ export const USER_CHANGED: CloseInfo = {
   reason: 'Another user has logged in',
 };
 
-type OnSettled = (error?: unknown) => void;
+/** What `richValues` adds, for the requests that have an `Upload` in their params. */
+export interface UploadHooks {
+  /** Serves the uploads that the encoder has found. The result closes them. */
+  serve(outbox: Outbox, call: CallHandle, uploads: unknown[]): Cancel;
+  /** Closes the uploads of a call that has failed before it could be sent. */
+  discard(message: OutboundMessage): void;
+  /** Gives a better error than a response's, if that only shows an end that takes no uploads. */
+  explain(error: unknown): Error | undefined;
+}
 
 export interface OutboxSettings {
   readonly encoder: Encoder;
@@ -61,8 +69,7 @@ export interface OutboxSettings {
   readonly cancel: boolean;
   /** Whether calls that a closing server has not run go to the next, as in a client with resume. */
   readonly holdsCalls: boolean;
-  /** Serves a request's uploads, until the result is called with its response's error, if any. */
-  readonly sendUploads?: (outbox: Outbox, call: CallHandle, uploads: unknown[]) => OnSettled;
+  readonly uploadHooks?: UploadHooks;
 }
 
 /** A `Session`, as the outbox uses it. */
@@ -149,7 +156,7 @@ interface Call {
   readonly signal: AbortSignal | undefined;
   stopWatchingSignal: Cancel | undefined;
   /** The uploads in its params, and once it is pending, the function that closes them. */
-  uploads: unknown[] | OnSettled | undefined;
+  uploads: unknown[] | Cancel | undefined;
 }
 
 interface Batch {
@@ -418,10 +425,11 @@ export class Outbox {
     if (!call) return this.#receiveUnmatched(response, violation, session);
     if (error && isShutdownRefusal(error) && this.#keepRefused(call)) return true;
     const listener = call.listener!;
-    this.#settle(call, error);
+    this.#settle(call);
     violation &&= withRemoteError(violation, error);
     if (violation || error != null) {
-      listener.reject(violation ?? markRefusal(toRpcError(error, call.name), session), true);
+      const reason = violation ?? (call.uploads && this.#settings.uploadHooks!.explain(error));
+      listener.reject(reason ?? markRefusal(toRpcError(error, call.name), session), true);
     } else listener.resolve('result' in response ? result : null);
     if (violation) session.onViolation(violation);
     return true;
@@ -587,11 +595,18 @@ export class Outbox {
     name: string,
     takenIds?: Set<unknown>,
   ): Call {
-    assertCallOptions(options);
-    const uploads = this.#settings.sendUploads && [];
-    const frame = message.isRequest
-      ? this.#encodeRequest(message, options.id, takenIds, uploads)
-      : this.#settings.encoder.call(message);
+    const { encoder, uploadHooks } = this.#settings;
+    const uploads = uploadHooks && [];
+    let frame: Frame;
+    try {
+      assertCallOptions(options);
+      frame = message.isRequest
+        ? this.#encodeRequest(message, options.id, takenIds, uploads)
+        : encoder.call(message);
+    } catch (error) {
+      uploadHooks?.discard(message);
+      throw error;
+    }
     return {
       state: 'queued',
       id: message.id,
@@ -645,7 +660,7 @@ export class Outbox {
     );
     call.deadline = this.#timeouts.add(call, call.timeout);
     this.#requests.add(call.id, call);
-    call.uploads &&= this.#settings.sendUploads!(this, call, call.uploads as unknown[]);
+    call.uploads &&= this.#settings.uploadHooks!.serve(this, call, call.uploads as unknown[]);
     call.stopWatchingSignal =
       signal && onAbort(signal, () => this.cancel(call, abortReason(signal)));
   }
@@ -691,7 +706,7 @@ export class Outbox {
   }
 
   /** Returns whether the call had not been settled before. */
-  #settle(call: Call, error?: unknown): boolean {
+  #settle(call: Call): boolean {
     const { state, batch } = call;
     if (state === 'settled') return false;
     if (state === 'queued') this.#queue?.remove(call);
@@ -701,7 +716,7 @@ export class Outbox {
     if (call.id === undefined) return true;
     this.#requests.delete(call.id, call);
     call.stopWatchingSignal?.();
-    (call.uploads as OnSettled | undefined)?.(error);
+    (call.uploads as Cancel | undefined)?.();
     if (batch && --batch.pending === 0) this.#batches!.delete(batch);
     if (this.#requests.size > 0) return true;
     this.#timeouts!.idle();

@@ -10,6 +10,7 @@ import { GOAWAY, REFUSED } from '../protocol/messages.js';
 import { ServerReplay } from '../resume/server.js';
 import type { StreamProducer } from '../streams/producer.js';
 import { GOING_AWAY } from '../transport/close-codes.js';
+import { READ } from '../uploads/transfer.js';
 import { byteLength, exceeds } from '../util/bytes.js';
 import { assert, warnOfUnknownOptions } from '../util/checks.js';
 import { stateFor } from '../util/collections.js';
@@ -51,6 +52,8 @@ function refuseCalls(session: Session, givesAllBack: boolean): void {
   const { inbox } = session;
   const { encoder } = session.owner.settings;
   const doorkeeper: Doorkeeper = (call, hasToWait) => {
+    // Reading one of our uploads is no new work, but part of a call that we have made.
+    if (call.context.method === READ) return false;
     if (refuseRequest(call, encoder)) return true;
     if (!(hasToWait || givesAllBack) || !giveBack(session, call)) return false;
     // The later ones must follow it, or they would overtake it.

@@ -215,6 +215,10 @@ export class StreamConsumer implements AsyncQueueHooks, CallListener {
     this.#cancel(undefined);
   }
 
+  onDiscard(): void {
+    if (!IS_BROWSER_BUILD) setLeftover(this.#session, this.items);
+  }
+
   resolve(): void {
     this.#onReply({});
   }

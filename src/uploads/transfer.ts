@@ -6,6 +6,7 @@ import type { CallContext, ReceivedCall } from '../dispatch/call.js';
 import type { FrameDispatcher } from '../dispatch/dispatcher.js';
 import { hasSocket } from '../dispatch/options.js';
 import type { PeerCore } from '../peer/core.js';
+import { TimeoutError } from '../peer/errors.js';
 import type { CallHandle, Outbox } from '../peer/outbox.js';
 import type { Peer } from '../peer/peer.js';
 import type { PeerSettings, Session } from '../peer/session.js';
@@ -13,21 +14,25 @@ import { plainNumber } from '../protocol/codec/decoder.js';
 import { ErrorCode, ProtocolError, RpcError } from '../protocol/errors.js';
 import { limitError } from '../protocol/limits.js';
 import { type CallMessage, isMethodName, isReserved, STREAM } from '../protocol/messages.js';
+import { excerpt } from '../protocol/remote-errors.js';
 import { type Cancel, Deferred, ignore, promiseTry } from '../util/async.js';
-import { toError } from '../util/errors.js';
+import { stateFor } from '../util/collections.js';
+import { tryOrUndefined } from '../util/errors.js';
 import { asyncIterator, discardIterable } from '../util/iterators.js';
-import { isObject } from '../util/objects.js';
+import { isObject, isPositiveInteger } from '../util/objects.js';
 import { startTimer } from '../util/timers.js';
 import { badUpload, type Claim, Upload } from './upload.js';
 
 export const UPLOAD = 'rpc.upload';
-const READ = 'rpc.upload.read';
+export const READ = 'rpc.upload.read';
 const PROGRESS = 'rpc.upload.progress';
 
 /** Other messages wait behind a whole chunk, which takes half a second at 1 Mbit/s. */
 const CHUNK_BYTES = 0x10000;
-/** How many chunks may be on their way. That is enough for 80 MB/s at a round trip of 50 ms. */
-const WINDOW = 64;
+/** Room for the JSON around a chunk. */
+const ENVELOPE_BYTES = 256;
+/** How much may be sent ahead of the handler. That is enough for 80 MB/s at a round trip of 50 ms. */
+const WINDOW_BYTES = 0x400000;
 /** The sender is told at most this often, in ms, how far the handler has got. */
 const PROGRESS_INTERVAL = 50;
 
@@ -64,7 +69,9 @@ export function receivedUpload(arrival: Arrival): Upload {
 
 /** Lets the peers that have these settings send and receive uploads. */
 export function withUploads(settings: PeerSettings): PeerSettings {
-  const { features, handlers } = settings;
+  const { features, handlers, encoder } = settings;
+  // `wirepeer/lite` has no streams to carry them.
+  if (!features.requests?.[STREAM]) return settings;
   const senders = new Map<unknown, Sender>();
   /** All of a server's peers share the table, and each may name only its own. */
   const senderOf = (id: unknown, peer: unknown): Sender | undefined => {
@@ -73,9 +80,11 @@ export function withUploads(settings: PeerSettings): PeerSettings {
   };
 
   handlers.set(READ, (params: unknown, { peer }: CallContext) => {
-    const sender = senderOf([params].flat()[0], peer);
+    const [id, maxChunkBytes] = [params].flat().map(plainNumber);
+    const sender = senderOf(id, peer);
     if (!sender) throw new RpcError(ErrorCode.InvalidParams, 'There is no such upload');
-    return sender.read();
+    if (isPositiveInteger(maxChunkBytes)) return sender.read(maxChunkBytes);
+    throw new RpcError(ErrorCode.InvalidParams, `${READ} takes [id, maxChunkBytes]`);
   });
   const receiveProgress = ({ host }: FrameDispatcher, { message }: ReceivedCall): void => {
     const [id, bytes] = [message.params].flat() as unknown[];
@@ -88,27 +97,35 @@ export function withUploads(settings: PeerSettings): PeerSettings {
       requests: { ...features.requests, [UPLOAD]: receiveCall },
       controlMessages: { ...features.controlMessages, [PROGRESS]: receiveProgress },
     },
-    sendUploads(outbox, call, found) {
-      const offers = found as Offer[];
-      for (const { id, upload } of offers) senders.set(id, new Sender(upload, outbox, call));
-      return (error) => {
-        explainRefusal(error);
-        for (const { id } of offers) {
-          senders.get(id)!.close();
-          senders.delete(id);
-        }
-      };
+    uploadHooks: {
+      serve(outbox, call, found) {
+        const offers = found as Offer[];
+        for (const { id, upload } of offers) senders.set(id, new Sender(upload, outbox, call));
+        return () => {
+          for (const { id } of offers) {
+            senders.get(id)!.close();
+            senders.delete(id);
+          }
+        };
+      },
+      discard(message) {
+        const offers: Offer[] = [];
+        tryOrUndefined(() => encoder.call(message, offers));
+        for (const { upload } of offers) discardIterable(upload);
+      },
+      explain,
     },
   };
 }
 
-/** Rewords the error of a response, if it says only that the other end has not understood the call. */
-function explainRefusal(error: unknown): void {
-  if (!isObject(error) || !isObject(error.data)) return;
+/** An end without `richValues` refuses the call's name, and a release that has them its `rpc.types`. */
+function explain(error: unknown): Error | undefined {
+  if (!isObject(error) || !isObject(error.data)) return undefined;
   const { rule, reason } = error.data;
-  if (rule === 'reserved' || (rule === 'values' && String(reason).endsWith('unknown kind'))) {
-    error.message = 'The other end takes no uploads: it needs wirepeer 0.2.0, with richValues';
-  }
+  const isUnknownKind = typeof reason === 'string' && reason.endsWith('unknown kind');
+  if (rule !== 'reserved' && !(rule === 'values' && isUnknownKind)) return undefined;
+  const needs = 'it needs wirepeer 0.2.0 or later with values: richValues, and not wirepeer/lite';
+  return new ProtocolError('stream', `The other end takes no uploads: ${needs}`);
 }
 
 /** Gives one upload's bytes to the other end, for as long as its call is pending. */
@@ -135,15 +152,15 @@ class Sender {
     return this.#call.session as Session | undefined;
   }
 
-  read(): AsyncIterable<Uint8Array> {
+  read(maxChunkBytes: number): AsyncIterable<Uint8Array> {
     if (this.#interrupt) throw badUpload(this.#upload.name, 'has been read already');
     this.#interrupt = ignore;
     const next = (): Promise<IteratorResult<Uint8Array>> => {
       const chunk = new Deferred<IteratorResult<Uint8Array>>();
       this.#interrupt = chunk.reject;
       // The caller should hear of its own source's error, and not of the handler's that follows.
-      this.#nextChunk().then(chunk.resolve, (error) => this.#outbox.cancel(this.#call, error));
-      if (this.#isClosed) chunk.reject(this.#callEnded());
+      this.#nextChunk(Math.min(maxChunkBytes, CHUNK_BYTES)).then(chunk.resolve, (error) => this.#outbox.cancel(this.#call, error));
+      if (this.#isClosed) chunk.reject(callEnded(this.#upload.name));
       return chunk.promise;
     };
     return asyncIterator<Uint8Array>(next, () => {
@@ -163,24 +180,20 @@ class Sender {
   close(): void {
     if (this.#isClosed) return;
     this.#isClosed = true;
-    this.#interrupt?.(this.#callEnded());
+    this.#interrupt?.(callEnded(this.#upload.name));
     discardIterable(this.#source ?? this.#upload);
   }
 
-  async #nextChunk(): Promise<IteratorResult<Uint8Array>> {
+  async #nextChunk(maxBytes: number): Promise<IteratorResult<Uint8Array>> {
     while (this.#rest.length === 0 && !this.#isClosed) {
       const step = await (this.#source ??= this.#upload[Symbol.asyncIterator]()).next();
       if (step.done) return step;
       this.#rest = step.value;
     }
-    const value = this.#rest.subarray(0, CHUNK_BYTES);
-    this.#rest = this.#rest.subarray(CHUNK_BYTES);
+    const value = this.#rest.subarray(0, maxBytes);
+    this.#rest = this.#rest.subarray(maxBytes);
     this.#sent += value.length;
     return { done: false, value };
-  }
-
-  #callEnded(): RpcError {
-    return badUpload(this.#upload.name, 'has ended with its call');
   }
 }
 
@@ -201,83 +214,135 @@ function receiveCall(dispatcher: FrameDispatcher, received: ReceivedCall): void 
   const violation = settings.validator.checkParams(params);
   if (violation) return refuse(violation);
 
-  const callEnd = new AbortController();
-  for (const arrival of (message as { [ARRIVALS]?: Arrival[] })[ARRIVALS] ?? []) {
-    arrival.read = () => receive(host as Session, arrival, callEnd.signal);
-  }
+  const arrivals = (message as { [ARRIVALS]?: Arrival[] })[ARRIVALS] ?? [];
+  const receivers = arrivals.map((arrival) => {
+    const receiver = new Receiver(host as Session, arrival);
+    arrival.read = () =>
+      asyncIterator(
+        () => receiver.next(),
+        () => Promise.resolve(receiver.close()),
+      );
+    return receiver;
+  });
   const call: ReceivedCall = {
     ...received,
     message: { ...message, method, params } as CallMessage,
     reply(...response) {
+      // First, so that the last of the progress comes before the result.
+      for (const receiver of receivers) receiver.close();
       received.reply(...response);
-      callEnd.abort();
     },
   };
   if (serveStream) serveStream(dispatcher, call);
   else inbox.receive(call);
 }
 
-/** Reads an upload's bytes from its sender, who is not trusted. `Upload` checks them against the size. */
-function receive(
-  session: Session,
-  { id, claim: { name, size } }: Arrival,
-  signal: AbortSignal,
-): AsyncIterator<Uint8Array> {
-  const core = session.owner as PeerCore;
-  const { limits, timeout } = core.settings;
-  let chunks: AsyncIterableIterator<unknown> | undefined;
-  let taken = 0;
-  let reported = { bytes: 0, at: -Infinity };
+/** The uploads that a session is reading. */
+const readersOf = /* @__PURE__ */ stateFor<Session, Set<Receiver>>(() => new Set());
 
-  function report(isLast: boolean): void {
-    const at = performance.now();
-    if (taken === reported.bytes || (!isLast && at - reported.at < PROGRESS_INTERVAL)) return;
-    reported = { bytes: taken, at };
-    session.sendControl(PROGRESS, `[${id},${taken}]`);
+/** Reads one upload from its sender, who is not trusted. `Upload` checks the bytes against the size. */
+class Receiver {
+  readonly #session: Session;
+  readonly #id: number;
+  readonly #claim: Claim;
+  #chunks?: AsyncIterableIterator<unknown>;
+  #taken = 0;
+  #reported = 0;
+  /** Set for as long as the next report has to wait. */
+  #stopReportTimer?: Cancel | undefined;
+  #isClosed = false;
+
+  constructor(session: Session, { id, claim }: Arrival) {
+    this.#session = session;
+    this.#id = id;
+    this.#claim = claim;
   }
 
-  /** Waits for the next chunk, and no longer than `timeout` while the connection is up. */
-  function nextChunk(): Promise<IteratorResult<unknown>> {
+  async next(): Promise<IteratorResult<Uint8Array>> {
+    const { name, size = 0 } = this.#claim;
+    this.#assertFits(size);
+    const step = this.#isClosed ? undefined : await this.#nextItem();
+    // Closing ends the stream quietly, which must not pass for the end of the bytes.
+    if (!step || this.#isClosed) throw callEnded(name);
+    if (step.done) return this.close();
+    const chunk = step.value as Uint8Array;
+    // Empty chunks would keep a handler waiting for ever.
+    if ({}.toString.call(chunk) !== '[object Uint8Array]' || chunk.length === 0) {
+      throw badUpload(name, 'has sent something other than bytes');
+    }
+    this.#assertFits(this.#taken + chunk.length);
+    this.#taken += chunk.length;
+    if (!this.#stopReportTimer) this.#report();
+    return { done: false, value: chunk };
+  }
+
+  close(): IteratorResult<Uint8Array> {
+    if (!this.#isClosed) {
+      this.#isClosed = true;
+      this.#report();
+      readersOf(this.#session).delete(this);
+      if (this.#chunks) discardIterable(this.#chunks);
+    }
+    return { done: true, value: undefined };
+  }
+
+  #assertFits(bytes: number): void {
+    const { limits } = this.#session.owner.settings;
+    if (bytes > limits.maxUploadBytes) throw limitError('maxUploadBytes', limits);
+  }
+
+  /** Tells the sender how far the handler has got, if that is news. */
+  #report(): void {
+    this.#stopReportTimer?.();
+    this.#stopReportTimer = undefined;
+    if (this.#taken === this.#reported) return;
+    this.#reported = this.#taken;
+    if (!this.#isClosed) this.#stopReportTimer = startTimer(PROGRESS_INTERVAL, () => this.#report());
+    this.#session.sendControl(PROGRESS, `[${this.#id},${this.#taken}]`);
+  }
+
+  #open(): AsyncIterableIterator<unknown> {
+    const session = this.#session;
+    const core = session.owner as PeerCore;
+    const { maxMessageBytes, maxBufferedBytes } = core.settings.limits;
+    // A chunk must fit in a message even as base64.
+    const fits = Math.floor((maxMessageBytes - ENVELOPE_BYTES) * 0.75);
+    const chunkBytes = Math.max(1, Math.min(CHUNK_BYTES, fits));
+    // A server stops reading a socket that has too much unread, and then other calls wait too. So
+    // the more uploads are being read, the less the next may send ahead.
+    const share = Math.min(WINDOW_BYTES, maxBufferedBytes / 8) / readersOf(session).add(this).size;
+    const window = Math.ceil(share / chunkBytes);
     // In a handover, only the old session knows the upload.
-    chunks ??= core.runInScope(session.tiedScope(), () =>
-      (core.peer as Peer).stream(READ, [id], { signal, window: WINDOW }),
+    return core.runInScope(session.tiedScope(), () =>
+      (core.peer as Peer).stream(READ, [this.#id, chunkBytes], { window }),
     );
+  }
+
+  /** Waits for the stream's next item, until `timeout` has passed on one unbroken connection. */
+  #nextItem(): Promise<IteratorResult<unknown>> {
+    const session = this.#session;
+    const { timeout } = session.owner.settings;
     const step = new Deferred<IteratorResult<unknown>>();
-    let stopTimer: Cancel;
-    const onSilence = (): void => {
-      if (session.state === 'suspended') stopTimer = startTimer(timeout, onSilence);
-      else step.reject(badUpload(name, `has sent nothing for ${timeout} ms`));
-    };
-    stopTimer = startTimer(timeout, onSilence);
-    chunks.next().then(step.resolve, (error: unknown) => {
-      const isSenders = error instanceof RpcError || error instanceof ProtocolError;
-      step.reject(isSenders ? badUpload(name, `failed: ${toError(error).message}`) : error);
+    const fail = (problem: string): void => step.reject(badUpload(this.#claim.name, problem));
+    const onSilence = (): void => fail(`has sent nothing for ${timeout} ms`);
+    (this.#chunks ??= this.#open()).next().then(step.resolve, (error: unknown) => {
+      if (error instanceof TimeoutError) onSilence();
+      else if (error instanceof RpcError || error instanceof ProtocolError) {
+        fail(`failed: ${excerpt(error.message)}`);
+      } else step.reject(error);
     });
+    let stopTimer: Cancel;
+    const watch = (): void => {
+      const { connection } = session;
+      stopTimer = startTimer(timeout, () =>
+        connection && connection === session.connection ? onSilence() : watch(),
+      );
+    };
+    watch();
     return step.promise.finally(() => stopTimer());
   }
+}
 
-  return asyncIterator<Uint8Array>(
-    async () => {
-      const assertFits = (bytes: number): void => {
-        if (bytes > limits.maxUploadBytes) throw limitError('maxUploadBytes', limits);
-      };
-      assertFits(size ?? 0);
-      const step = await nextChunk();
-      if (!step.done) {
-        const chunk = step.value;
-        // Empty chunks would keep a handler waiting for ever.
-        const isChunk =
-          {}.toString.call(chunk) === '[object Uint8Array]' && (chunk as []).length > 0;
-        if (!isChunk) throw badUpload(name, 'has sent something other than bytes');
-        assertFits((taken += (chunk as Uint8Array).length));
-      }
-      report(!!step.done || taken === size);
-      return step as IteratorResult<Uint8Array>;
-    },
-    async () => {
-      report(true);
-      await chunks?.return!();
-      return { done: true, value: undefined };
-    },
-  );
+function callEnded(name: string): RpcError {
+  return badUpload(name, 'has ended with its call');
 }

@@ -68,6 +68,9 @@ export class Upload implements AsyncIterable<Uint8Array> {
     this.size = size;
     this.onProgress = onProgress;
     this.#source = source;
+    // A Node stream may fail before it is read, as for a missing file, which would end the process.
+    // Reading it still throws that error.
+    (source as { on?(event: 'error', listener: () => void): unknown }).on?.('error', ignore);
   }
 
   /** A program may load more than one build, each with a class of its own. */
@@ -89,7 +92,7 @@ export class Upload implements AsyncIterable<Uint8Array> {
   [Symbol.asyncIterator](): AsyncIterableIterator<Uint8Array> {
     const { name, size } = this;
     const source = this.#source;
-    assert(source, `The upload ${quote(name)} has been read already`);
+    assert(source, `The upload ${quote(name)} has been read or closed already`);
     if (!isBlob(source)) this.#source = undefined;
     const chunks = openIterator(
       isBlob(source) ? piecesOf(source) : (source as AsyncIterable<Chunk>),

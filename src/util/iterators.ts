@@ -2,6 +2,7 @@
 // they wait.
 
 import { abortReason, ignore, promiseTry } from './async.js';
+import { IS_BROWSER_BUILD } from './build.js';
 import { Queue } from './collections.js';
 
 /**
@@ -71,6 +72,8 @@ export interface AsyncQueueHooks {
   onTake?(): void;
   /** Called if the consumer stops before the queue has ended, as `break` in `for await` does. */
   onReturn(): void;
+  /** Called when the items that were left have been dropped. */
+  onDiscard?(): void;
 }
 
 /**
@@ -168,5 +171,6 @@ export class AsyncQueue<T = unknown> {
     this.#items = new Queue();
     this.bytes = 0;
     this.#ending = ending;
+    if (!IS_BROWSER_BUILD) this.#hooks.onDiscard?.();
   }
 }

@@ -130,7 +130,7 @@ export class NaturalFormWriter {
       case 'Upload':
         if (this.writeUpload) return this.#note(tag, this.writeUpload(value as Upload));
         throw this.#refuse(
-          'an Upload, which can only be in the params of a request or a stream, to one peer on this node',
+          'an Upload, which can only be in the params of a request or a stream, to one peer on this node, and not with wirepeer/lite',
         );
     }
     const { toJSON } = value as JsonObject;
