@@ -8,13 +8,19 @@ import type { Turns } from '../util/turns.js';
 
 /** Items wait while this many bytes are unsent. That is enough to keep a socket busy. */
 const HIGH_WATER_MARK = 0x40000;
+/**
+ * A client on a fast link needs more: a browser tells only every few ms what has left, and with
+ * resume all that is on its way counts as unsent. So its mark rises to what the link delivers in a
+ * round trip and this many ms. A server's does not, since it has thousands of connections.
+ */
+const SPARE_TIME = 20;
+const MAX_HIGH_WATER_MARK = 4 * MIB;
 
 /** Sends the items of all a session's streams, in turn, as fast as the connection takes them. */
 export class ItemSender {
   readonly #session: Session;
   readonly #scope: Scope;
   readonly #window: CongestionWindow;
-  readonly #highWaterMark: number;
   /** For each stream that has an item and credit for it, the function that sends that item. */
   readonly #waiting = new Set<() => void>();
   #isDraining = false;
@@ -23,10 +29,6 @@ export class ItemSender {
     this.#session = session;
     this.#scope = session.tiedScope();
     this.#window = new CongestionWindow(session, () => this.#sendWaiting());
-    this.#highWaterMark = Math.min(
-      HIGH_WATER_MARK,
-      session.owner.settings.limits.maxBufferedBytes / 2,
-    );
   }
 
   /** Whether `send` may be called now. */
@@ -44,6 +46,16 @@ export class ItemSender {
     this.#waiting.add(onTurn);
     this.#sendWaiting();
     return () => this.#waiting.delete(onTurn);
+  }
+
+  get #highWaterMark(): number {
+    const { role, limits } = this.#session.owner.settings;
+    const wanted = role === 'client' ? this.#window.bytesToKeepBusy : 0;
+    return Math.min(
+      Math.max(HIGH_WATER_MARK, wanted),
+      MAX_HIGH_WATER_MARK,
+      limits.maxBufferedBytes / 2,
+    );
   }
 
   #hasRoom(): boolean {
@@ -86,6 +98,8 @@ const SHRINK_ABOVE = 1000;
  * is timed with round trips, and the window follows the delay that the data adds to them.
  */
 class CongestionWindow {
+  /** What the link delivers in its shortest round trip and `SPARE_TIME`, as last measured. */
+  bytesToKeepBusy = 0;
   readonly #session: Session;
   readonly #onRoom: () => void;
   #size = INITIAL_BYTES;
@@ -113,9 +127,11 @@ class CongestionWindow {
   #startRoundTrip(): void {
     const bytes = this.#uncovered;
     const startedAt = performance.now();
+    // All of this will have arrived when the round trip ends.
+    const ahead = this.#inFlight;
     this.#uncovered = 0;
     const started = this.#session.connection?.roundTrip(() => {
-      this.#adapt(bytes, performance.now() - startedAt);
+      this.#adapt(bytes, ahead, performance.now() - startedAt);
       this.#inFlight -= bytes;
       // After the window has shrunk, what is uncovered might fill it by itself.
       if (this.#uncovered >= this.#size / 4) this.#startRoundTrip();
@@ -124,8 +140,9 @@ class CongestionWindow {
     if (!started) this.#inFlight -= bytes;
   }
 
-  #adapt(bytes: number, tripTime: number): void {
+  #adapt(bytes: number, ahead: number, tripTime: number): void {
     this.#shortestTrip = Math.min(this.#shortestTrip, tripTime);
+    this.bytesToKeepBusy = (ahead * (this.#shortestTrip + SPARE_TIME)) / (tripTime + 1);
     const delay = tripTime - this.#shortestTrip;
     // A trickle has short round trips on any link, so only a window that is in use may grow.
     const isInUse = this.#inFlight >= this.#size / 2;

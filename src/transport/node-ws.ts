@@ -26,6 +26,7 @@ import {
   maxPayloadOf,
   tcpOf,
   type TcpSocket,
+  unmaskByWords,
 } from './ws-internals.js';
 
 /** What a `ws` WebSocket offers beyond the standard. */
@@ -301,6 +302,7 @@ export class NodeWsTransport extends WebSocketTransport implements ControlFrames
   };
 
   #receiveLarge(data: Uint8Array, isBinary: boolean): void {
+    if (isBinary) unmaskByWords(this.#ws);
     const decode = (): void => this.handleFrame(isBinary ? data : data.toString());
     this.#reader!.receiveLarge({ data, decode });
   }

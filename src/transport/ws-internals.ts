@@ -31,6 +31,11 @@ interface Receiver {
   readonly _totalPayloadLength: number;
   readonly _fin: boolean;
   readonly _compressed: boolean;
+  /** Whether the frame that is arriving is masked, and with which four bytes. */
+  readonly _masked: boolean;
+  readonly _mask?: Uint8Array;
+  /** Takes the next part of that frame: a piece of its header, or all of its payload. */
+  consume?: (length: number) => Uint8Array;
 }
 
 interface Internals {
@@ -94,6 +99,44 @@ export function joinFragments(ws: object): void {
 
 /** What `joinFragments` has left of each incomplete message, by its list of fragments. */
 const joined = /* @__PURE__ */ new WeakMap<object, { count: number; bytes: number }>();
+
+/** A shorter payload is left to `ws`. No piece of a header is so long. */
+const MIN_WORDWISE_BYTES = 1024;
+
+/**
+ * Without the optional `bufferutil`, `ws` unmasks byte by byte, which is the largest cost of taking
+ * an upload. From now on this socket's long payloads are unmasked four bytes at a time, and `ws`
+ * finds a mask of zeros, which it skips.
+ */
+export function unmaskByWords(ws: object): void {
+  const receiver = (ws as Internals)._receiver;
+  const consume = receiver?.consume;
+  if (!consume || !receiver._masked || {}.hasOwnProperty.call(receiver, 'consume')) return;
+  receiver.consume = (length) => {
+    const bytes = consume.call(receiver, length);
+    const mask = receiver._mask;
+    if (length >= MIN_WORDWISE_BYTES && receiver._masked && mask) {
+      unmask(bytes, mask);
+      mask.fill(0);
+    }
+    return bytes;
+  };
+}
+
+function unmask(bytes: Uint8Array, mask: Uint8Array): void {
+  // Words must start at a multiple of four in their buffer, so up to three bytes come before them.
+  const start = -bytes.byteOffset & 3;
+  const words = new Int32Array(
+    bytes.buffer,
+    bytes.byteOffset + start,
+    (bytes.length - start) >>> 2,
+  );
+  const rotated = new Uint8Array(4).map((_, at) => mask[(start + at) & 3]!);
+  const word = new Int32Array(rotated.buffer)[0]!;
+  for (let at = 0; at < start; at++) bytes[at]! ^= mask[at]!;
+  for (let at = 0; at < words.length; at++) words[at]! ^= word;
+  for (let at = start + words.byteLength; at < bytes.length; at++) bytes[at]! ^= mask[at & 3]!;
+}
 
 /**
  * When `ws` refuses a frame, it has already sent a close frame. The code in that is on the error,

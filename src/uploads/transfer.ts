@@ -16,6 +16,7 @@ import { limitError } from '../protocol/limits.js';
 import { type CallMessage, isMethodName, isReserved, STREAM } from '../protocol/messages.js';
 import { excerpt } from '../protocol/remote-errors.js';
 import { type Cancel, Deferred, ignore, promiseTry } from '../util/async.js';
+import { MIB } from '../util/bytes.js';
 import { stateFor } from '../util/collections.js';
 import { tryOrUndefined } from '../util/errors.js';
 import { asyncIterator, discardIterable } from '../util/iterators.js';
@@ -29,10 +30,13 @@ const PROGRESS = 'rpc.upload.progress';
 
 /** Other messages wait behind a whole chunk, which takes half a second at 1 Mbit/s. */
 const CHUNK_BYTES = 0x10000;
+/** Larger chunks cost less, so they grow to what the handler takes in this many ms, up to a limit. */
+const CHUNK_TIME = 10;
+const MAX_CHUNK_BYTES = 0x40000;
 /** Room for the JSON around a chunk. */
 const ENVELOPE_BYTES = 256;
-/** How much may be sent ahead of the handler. That is enough for 80 MB/s at a round trip of 50 ms. */
-const WINDOW_BYTES = 0x400000;
+/** How much may be sent ahead of the handler. That is enough for 160 MB/s at a round trip of 50 ms. */
+const WINDOW_BYTES = 8 * MIB;
 /** The sender is told at most this often, in ms, how far the handler has got. */
 const PROGRESS_INTERVAL = 50;
 
@@ -83,7 +87,8 @@ export function withUploads(settings: PeerSettings): PeerSettings {
     const [id, maxChunkBytes] = [params].flat().map(plainNumber);
     const sender = senderOf(id, peer);
     if (!sender) throw new RpcError(ErrorCode.InvalidParams, 'There is no such upload');
-    if (isPositiveInteger(maxChunkBytes)) return sender.read(maxChunkBytes);
+    if (isPositiveInteger(maxChunkBytes))
+      return sender.read(Math.min(maxChunkBytes, MAX_CHUNK_BYTES));
     throw new RpcError(ErrorCode.InvalidParams, `${READ} takes [id, maxChunkBytes]`);
   });
   const receiveProgress = ({ host }: FrameDispatcher, { message }: ReceivedCall): void => {
@@ -137,7 +142,10 @@ class Sender {
   /** What is left of the source's last piece. */
   #rest: Uint8Array = new Uint8Array();
   #sent = 0;
+  /** The last progress, and when it came. */
   #taken = 0;
+  #takenAt = -Infinity;
+  #chunkBytes = CHUNK_BYTES;
   #isClosed = false;
   /** Fails the read that is waiting for the source. */
   #interrupt?: (error: RpcError) => void;
@@ -159,7 +167,9 @@ class Sender {
       const chunk = new Deferred<IteratorResult<Uint8Array>>();
       this.#interrupt = chunk.reject;
       // The caller should hear of its own source's error, and not of the handler's that follows.
-      this.#nextChunk(Math.min(maxChunkBytes, CHUNK_BYTES)).then(chunk.resolve, (error) => this.#outbox.cancel(this.#call, error));
+      this.#nextChunk(Math.min(maxChunkBytes, this.#chunkBytes)).then(chunk.resolve, (error) =>
+        this.#outbox.cancel(this.#call, error),
+      );
       if (this.#isClosed) chunk.reject(callEnded(this.#upload.name));
       return chunk.promise;
     };
@@ -172,7 +182,12 @@ class Sender {
   onProgress(bytes: unknown): void {
     if (typeof bytes !== 'number' || !(bytes > this.#taken && bytes <= this.#sent)) return;
     const { onProgress, size } = this.#upload;
+    const now = performance.now();
+    // Reports that were held up arrive together, which says nothing of the pace.
+    const pace = (bytes - this.#taken) / Math.max(now - this.#takenAt, PROGRESS_INTERVAL);
+    this.#chunkBytes = Math.max(CHUNK_BYTES, Math.floor(pace * CHUNK_TIME));
     this.#taken = bytes;
+    this.#takenAt = now;
     this.#outbox.restartTimeout(this.#call);
     promiseTry(() => onProgress?.(bytes, size)).catch(this.session!.report);
   }
@@ -297,7 +312,8 @@ class Receiver {
     this.#stopReportTimer = undefined;
     if (this.#taken === this.#reported) return;
     this.#reported = this.#taken;
-    if (!this.#isClosed) this.#stopReportTimer = startTimer(PROGRESS_INTERVAL, () => this.#report());
+    if (!this.#isClosed)
+      this.#stopReportTimer = startTimer(PROGRESS_INTERVAL, () => this.#report());
     this.#session.sendControl(PROGRESS, `[${this.#id},${this.#taken}]`);
   }
 
@@ -307,7 +323,7 @@ class Receiver {
     const { maxMessageBytes, maxBufferedBytes } = core.settings.limits;
     // A chunk must fit in a message even as base64.
     const fits = Math.floor((maxMessageBytes - ENVELOPE_BYTES) * 0.75);
-    const chunkBytes = Math.max(1, Math.min(CHUNK_BYTES, fits));
+    const chunkBytes = Math.max(1, Math.min(MAX_CHUNK_BYTES, fits));
     // A server stops reading a socket that has too much unread, and then other calls wait too. So
     // the more uploads are being read, the less the next may send ahead.
     const share = Math.min(WINDOW_BYTES, maxBufferedBytes / 8) / readersOf(session).add(this).size;

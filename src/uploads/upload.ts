@@ -30,8 +30,14 @@ interface UploadOptions {
   onProgress?: ((sent: number, size: number | undefined) => unknown) | undefined;
 }
 
-/** A `Blob` is read in pieces of this size, since each read is a message to another process. */
-const BLOB_PIECE = MIB;
+/**
+ * A `Blob` is read in pieces. Large ones are much faster, since each read is a message to another
+ * process, but many slow uploads must not each hold one. So they grow only while each is used up
+ * within `PIECE_TIME` ms.
+ */
+const MIN_PIECE = MIB / 4;
+const MAX_PIECE = 4 * MIB;
+const PIECE_TIME = 200;
 
 /**
  * A file or other bytes among a call's params, which are sent as the handler reads them. Both ends
@@ -151,16 +157,22 @@ function isBlob(source: Source): source is BlobLike {
 
 /** `blob.stream()` will not do, since Node's reads all of a file at once. */
 async function* piecesOf(blob: BlobLike): AsyncIterable<ArrayBuffer> {
-  const read = (start: number): Promise<ArrayBuffer> => {
-    const piece = blob.slice(start, start + BLOB_PIECE).arrayBuffer();
+  let start = 0;
+  let length = 0;
+  let lastReadAt = -Infinity;
+  const readNext = (): Promise<ArrayBuffer> | undefined => {
+    if (start >= blob.size) return undefined;
+    const now = performance.now();
+    length = now - lastReadAt < PIECE_TIME ? Math.min(length * 2, MAX_PIECE) : MIN_PIECE;
+    lastReadAt = now;
+    const piece = blob.slice(start, (start += length)).arrayBuffer();
     // The reader may leave before it has come to this piece.
     piece.catch(ignore);
     return piece;
   };
-  let ahead: Promise<ArrayBuffer> | undefined;
-  for (let start = 0; start < blob.size; start += BLOB_PIECE) {
-    const piece = await (ahead ?? read(start));
-    ahead = start + BLOB_PIECE < blob.size ? read(start + BLOB_PIECE) : undefined;
+  for (let ahead = readNext(); ahead;) {
+    const piece = await ahead;
+    ahead = readNext();
     yield piece;
   }
 }

@@ -1,3 +1,5 @@
+import { randomBytes } from 'node:crypto';
+import { once } from 'node:events';
 import { describe, expect, test, vi } from 'vitest';
 import WebSocket from 'ws';
 import {
@@ -7,8 +9,9 @@ import {
   incompleteBytes,
   maxPayloadOf,
   tcpOf,
+  unmaskByWords,
 } from '../../src/transport/ws-internals.js';
-import { bare, bareServer, client, request, result, server } from '../support/peers.js';
+import { bare, bareServer, client, Inbox, request, result, server } from '../support/peers.js';
 
 describe('the installed ws has the private members that we read', () => {
   async function connected(options?: WebSocket.ServerOptions) {
@@ -38,6 +41,25 @@ describe('the installed ws has the private members that we read', () => {
     sender.send('x'.repeat(1000), { fin: false });
     await vi.waitFor(() => expect(incompleteBytes(receiver)).toBeGreaterThanOrEqual(1000));
     expect(declaredBytes(receiver)).toBe(Infinity);
+  });
+
+  test('the mask, so that payloads of any length and alignment are unmasked by words', async () => {
+    const { sender, receiver } = await connected();
+    sender.send('first');
+    await once(receiver, 'message');
+    unmaskByWords(receiver);
+    expect(Object.keys((receiver as any)._receiver)).toContain('consume');
+    const lengths = [1023, 1024, 1025, 1026, 1027, 5, 1029, 1030, 70_001, 200_002];
+    const sent = lengths.map((length) => randomBytes(length));
+    const received = new Inbox<Buffer>();
+    receiver.on('message', received.push);
+    for (const bytes of sent) {
+      sender.send(bytes);
+      sender.send(bytes, { fin: false });
+      sender.send(bytes);
+    }
+    const expected = sent.flatMap((bytes) => [bytes, Buffer.concat([bytes, bytes])]);
+    for (const bytes of expected) expect((await received.next()).equals(bytes)).toBe(true);
   });
 
   test('what the kernel has not taken of a write', async () => {
