@@ -51,8 +51,8 @@ export const USER_CHANGED: CloseInfo = {
 
 /** What `richValues` adds, for the requests that have an `Upload` in their params. */
 export interface UploadHooks {
-  /** Serves the uploads that the encoder has found. The result closes them. */
-  serve(outbox: Outbox, call: CallHandle, uploads: unknown[]): Cancel;
+  /** Serves the uploads that the encoder has found. If there are any, the result closes them. */
+  serve(outbox: Outbox, call: CallHandle, uploads: unknown[]): Cancel | undefined;
   /** Closes the uploads of a call that has failed before it could be sent. */
   discard(message: OutboundMessage): void;
   /** Gives a better error than a response's, if that only shows an end that takes no uploads. */
@@ -595,16 +595,15 @@ export class Outbox {
     name: string,
     takenIds?: Set<unknown>,
   ): Call {
-    const { encoder, uploadHooks } = this.#settings;
-    const uploads = uploadHooks && [];
+    const uploads = this.#settings.uploadHooks && [];
     let frame: Frame;
     try {
       assertCallOptions(options);
       frame = message.isRequest
         ? this.#encodeRequest(message, options.id, takenIds, uploads)
-        : encoder.call(message);
+        : this.#settings.encoder.call(message);
     } catch (error) {
-      uploadHooks?.discard(message);
+      this.#settings.uploadHooks?.discard(message);
       throw error;
     }
     return {
@@ -622,7 +621,7 @@ export class Outbox {
       strayErrorsBefore: this.#strayErrorCount,
       signal: options.signal,
       stopWatchingSignal: undefined,
-      uploads: uploads?.length ? uploads : undefined,
+      uploads,
     };
   }
 

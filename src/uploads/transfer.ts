@@ -104,6 +104,7 @@ export function withUploads(settings: PeerSettings): PeerSettings {
     },
     uploadHooks: {
       serve(outbox, call, found) {
+        if (found.length === 0) return undefined;
         const offers = found as Offer[];
         for (const { id, upload } of offers) senders.set(id, new Sender(upload, outbox, call));
         return () => {

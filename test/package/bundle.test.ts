@@ -57,6 +57,17 @@ test('a bundle holds richValues only if it imports it', async () => {
   expect([await holdsIt('connect'), await holdsIt('connect, richValues')]).toEqual([false, true]);
 });
 
+test('a bundle of connect alone holds no uploads', async () => {
+  const holdsThem = async (names: string) =>
+    (await bundle(`export { ${names} } from 'wirepeer'`)).outputFiles[0]!.text.includes(
+      'rpc.upload',
+    );
+  expect([await holdsThem('connect'), await holdsThem('connect, richValues')]).toEqual([
+    false,
+    true,
+  ]);
+});
+
 test('wirepeer/lite holds no extension', async () => {
   const text = async (entry: string) =>
     (await bundle(`export { connect } from '${entry}'`)).outputFiles[0]!.text;
