@@ -73,6 +73,18 @@ test.each<[string, (id: number) => object[], string, string[]]>([
   expect(end.yielded).toEqual(yielded);
 });
 
+test('the more uploads are being read, the less the next may send ahead', async () => {
+  const end = await reading();
+  const windowOf = async (id: string) => (end.send(offer(id)), (await end.next()).params[2]);
+  expect([await windowOf('second'), await windowOf('third')]).toEqual([16, 11]);
+  for (const id of ['call', 'second', 'third']) {
+    end.send(notification('$/cancelRequest', { id }));
+    await answerTo(id, end);
+  }
+  expect(await windowOf('alone')).toBe(32);
+  await end.peer.close();
+});
+
 test.each([true, false])('a sender that never sends is told so (started: %s)', async (starts) => {
   const end = await reading({}, { timeout: 20 });
   if (starts) end.start();

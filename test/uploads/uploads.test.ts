@@ -260,24 +260,6 @@ describe('the pace', () => {
     expect(await errors.next()).toMatchObject({ message: 'No' });
   });
 
-  test('uploads whose handlers have stopped reading do not hold other calls up', async () => {
-    const stalled = new Inbox();
-    const stall = async ([file]: [Upload]) => {
-      stalled.push(await file[Symbol.asyncIterator]().next());
-      await never();
-    };
-    const limits = { maxBufferedBytes: 4096 * KIB };
-    const { url } = await server({ ...rich, limits, methods: { ...methods, stall } as never });
-    const [peer, stop] = [client(url, rich), new AbortController()];
-    const calls = Array.from({ length: 8 }, () =>
-      failure(peer.request('stall', [new Upload(new Blob([large]))], { signal: stop.signal })),
-    );
-    await stalled.take(8);
-    expect(await peer.request('hash', [new Upload(new Blob([large]))])).toBe(largeHash);
-    stop.abort();
-    await Promise.all(calls);
-  });
-
   test('the timeout counts only while nothing moves', async () => {
     vi.useFakeTimers({ toFake: ['setTimeout', 'clearTimeout', 'performance'] });
     const [pieces, progress] = [new Inbox<string>(), new Inbox()];
@@ -511,30 +493,33 @@ test.skipIf(isBrowserBuild)(
   async () => {
     const started = await server({
       ...rich,
-      maxTotalBytes: 2048 * KIB,
+      maxTotalBytes: 1536 * KIB,
       methods: {
         ...methods,
         feed: () => ({ [Symbol.asyncIterator]: () => ({ next: never }) }),
         async peek([file], { peer }) {
           for await (const chunk of file) {
             // By the answer, the rest of the file has come.
-            if (chunk) return peer.request('sent');
+            if (chunk) return await peer.request('sent');
           }
         },
       },
     });
     let ended = gate();
-    const peer = client(started.url, {
-      ...rich,
-      methods: { sent: () => ended.then(() => peer.request('ignore')) },
-    });
-    const feed = peer.stream('feed');
-    for (let count = 0; count < 24; count++) {
-      ended = gate();
-      const source = Readable.from([large.subarray(0, 150 * KIB)]).on('close', ended.open);
-      await peer.request('peek', [new Upload(source)]);
+    const feeds = [];
+    // One connection may overdraw, so it takes a second to show it.
+    for (let peers = 0; peers < 2; peers++) {
+      const sent = (): unknown => ended.then(() => peer.request('ignore'));
+      const peer = client(started.url, { ...rich, methods: { sent } });
+      // While nothing runs, a connection's leftovers are forgotten in any case.
+      feeds.push(peer.stream('feed'));
+      for (let count = 0; count < 8; count++) {
+        ended = gate();
+        const source = Readable.from([large.subarray(0, 300 * KIB)]).on('close', ended.open);
+        await peer.request('peek', [new Upload(source)]);
+      }
+      expect(await peer.request('hash', [new Upload(new Blob([large]))])).toBe(largeHash);
     }
-    expect(await peer.request('hash', [new Upload(new Blob([large]))])).toBe(largeHash);
-    await feed.return!();
+    for (const feed of feeds) await feed.return!();
   },
 );
