@@ -28,8 +28,8 @@ test.each([
 });
 
 test.each([
-  ['wirepeer', 37_000],
-  ['wirepeer/lite', 26_000],
+  ['wirepeer', 36_000],
+  ['wirepeer/lite', 25_600],
 ])('the connect of %s is at most %i bytes, minified and gzipped', async (entry, budget) => {
   const { outputFiles } = await bundle(`export { connect } from '${entry}'`);
   const size = gzipSync(outputFiles[0]!.contents, { level: 9 }).length;
