@@ -1,5 +1,6 @@
-import { method as anyMethod } from './dispatch/method.js';
-import type { PeerMethodFactory } from './peer/contract.js';
+import { method as anyMethod, type MethodBuilder, type MethodFactory } from './dispatch/method.js';
+import type { Context, Untyped } from './peer/contract.js';
+import type { AnyServer } from './server/base-server.js';
 
 export type { ConnectOptions } from './client/client.js';
 export { connect } from './client/connect.js';
@@ -30,11 +31,28 @@ export type { Params } from './protocol/messages.js';
 export type { MethodBuilder } from './dispatch/method.js';
 export type { Schema } from './protocol/schema.js';
 export { tracked, type Tracked } from './protocol/tracked.js';
+// The type of `context.server`, which a module needs to declare the guards that it exports.
+export type { AnyServer } from './server/base-server.js';
 export { applyPresence, type PresenceMember } from './server/presence/changes.js';
 export { Upload } from './uploads/upload.js';
 export { portSocket } from './transport/port.js';
 export { socketPair } from './transport/socket.js';
 export type { Socket } from './transport/socket.js';
+
+/** The type of `method` here, whose handlers have a peer. */
+type PeerMethodFactory = MethodFactory<Context> & {
+  /**
+   * Returns a `method` whose handlers have a typed `context.peer` and `context.server`, wherever
+   * they are written.
+   *
+   * @example const open = method.for<PageApi, Session>();
+   */
+  for<Remote = Untyped, Data = unknown>(): MethodBuilder<
+    Context<Remote, Data>,
+    unknown,
+    AnyServer<Remote, Data>
+  >;
+};
 
 /**
  * Makes a handler whose params and result are checked by any Standard Schema.

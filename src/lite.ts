@@ -6,6 +6,14 @@ import {
 import type { CallContext } from './dispatch/call.js';
 import type { Features } from './dispatch/dispatcher.js';
 import type { ProtocolOptions } from './dispatch/options.js';
+import type {
+  AppOptions,
+  LocalOf,
+  OnlyContract,
+  Refusal,
+  RefusedOptions,
+  RemoteOf,
+} from './peer/app.js';
 import { BasePeer } from './peer/base-peer.js';
 import type { RequestOptions } from './peer/call-options.js';
 import type { Methods, Untyped } from './peer/contract.js';
@@ -103,14 +111,31 @@ export interface ConnectOptions<Remote = Untyped, Data = unknown, Local = Untype
 }
 
 /**
+ * The `connect` of `wirepeer` for an `App`, without resume, login or streams.
+ *
+ * @example await connect<App>('/rpc').request('add', [1, 2]);
+ */
+export function connect<App, Data = unknown, Local = LocalOf<App>>(
+  url: Address,
+  ...options: AppOptions<App, ConnectOptions<RemoteOf<App>, Data, Local>>
+): Peer<RemoteOf<App>, Data, Local>;
+/** Never compiles. It says why this `App` cannot be used so. */
+// eslint-disable-next-line @typescript-eslint/no-unused-vars
+export function connect<App, Data = unknown, Local = unknown>(
+  url: Refusal<App>,
+  ...options: RefusedOptions<App>
+): Refusal<App>;
+/**
  * The `connect` of `wirepeer`, without resume or login, and with a peer that only calls and notifies.
  *
  * @example await connect<ServerApi>('ws://localhost:8080').request('add', [1, 2]);
  */
 export function connect<Remote = Untyped, Data = unknown, Local = Untyped>(
   url: Address,
-  options: ConnectOptions<Remote, Data, Local> = {},
-): Peer<Remote, Data, Local> {
+  options?: ConnectOptions<Remote, Data, Local>,
+  ...none: OnlyContract<Remote>
+): Peer<Remote, Data, Local>;
+export function connect(url: Address, options: ConnectOptions = {}): unknown {
   assertLiteOptions(options);
-  return createClient<Peer<Remote, Data, Local>>(Peer, LITE_FEATURES, url, options);
+  return createClient<Peer>(Peer, LITE_FEATURES, url, options);
 }

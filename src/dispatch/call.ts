@@ -24,6 +24,10 @@ export interface CallContext<Peer = unknown> {
   // not have it, and `any` so that reading it needs no check.
   // eslint-disable-next-line @typescript-eslint/no-explicit-any
   readonly locals?: any;
+  /** The server that took the call, or `undefined` at any other end. `method.for` gives it a type. */
+  // It is optional and `any` for the same reasons.
+  // eslint-disable-next-line @typescript-eslint/no-explicit-any
+  readonly server?: any;
 }
 
 // Without a contract or a schema, a handler is free to declare the params that it expects.

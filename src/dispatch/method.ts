@@ -40,8 +40,10 @@ export interface MethodSpec<
   errors?: readonly { readonly code: number; readonly message: string }[] | undefined;
 }
 
-type WithLocals<Context, Locals> = Omit<Context, 'locals'> & {
+/** The context of a builder's steps and handlers. */
+type Built<Context, Locals, Server> = Omit<Context, 'locals' | 'server'> & {
   readonly locals: Locals & JsonObject;
+  readonly server: Server;
 };
 
 /** The params of a method that has no params schema. */
@@ -62,9 +64,43 @@ type InOrder<Input, N> = N extends readonly [...infer Head, infer Last extends k
     : unknown[];
 
 /** The params that a caller may pass: with `positional`, either an object or an array. */
-type Accepted<P, N, Input = P extends Schema ? InputOf<P> : Named<N>> = N extends Names
-  ? Input | InOrder<Input, N>
-  : Input;
+type Accepted<Input, N> = N extends Names ? Input | InOrder<Input, N> : Input;
+
+// `In` and `Out` are the members that the schemas of a builder's steps take and give. Both are
+// `unknown` until a step has a schema.
+
+/** A method's own params, to be merged with those members. `z.object({})` forbids every name. */
+type Own<Params, P, N> = [P, N] extends [undefined, undefined]
+  ? unknown
+  : [Params] extends [Record<string, never>]
+    ? unknown
+    : undefined extends Params
+      ? Partial<NonNullable<Params>>
+      : Params;
+
+/** `keyof`, without the index signature of a loose schema. */
+type KnownKey<T> = keyof { [K in keyof T as string extends K ? never : K]: 0 };
+
+/** `Params`, with `Out` in place of the members that steps have checked. */
+type Overlaid<Params, In, Out> = Params extends unknown
+  ? Flat<{ [K in keyof Params as Exclude<K, KnownKey<In> | KnownKey<Out>>]: Params[K] } & Out>
+  : never;
+
+/** It is conditional so that editors and declaration files show the members, and not this name. */
+type Flat<T> = T extends unknown ? { [K in keyof T]: T[K] } : never;
+
+/** What a caller passes, by name. */
+type Given<
+  P,
+  N,
+  In = unknown,
+  Input = P extends Schema ? InputOf<P> : Named<N>,
+> = unknown extends In ? Input : Flat<In & Own<Input, P, N>>;
+
+/** What the handler of a builder receives. */
+type Guarded<P, N, In, Out> = unknown extends Out
+  ? Received<P, N>
+  : Overlaid<Own<Received<P, N>, P, N>, In, Out>;
 
 /** The result that the caller gets when the handler returns `Value`. */
 type Sent<R, Value> = R extends Schema
@@ -76,8 +112,8 @@ type Sent<R, Value> = R extends Schema
   : Value;
 
 /** The handler that `method` returns, as a contract shows it. */
-type Made<P, R, N, Return, Context> = (
-  params: Accepted<P, N>,
+type Made<Params, R, Return, Context> = (
+  params: Params,
   context: Context,
 ) => Sent<R, Awaited<Return>> | PromiseLike<Sent<R, Awaited<Return>>>;
 
@@ -91,8 +127,17 @@ type Extended<Locals, Added> = [Added] extends [void]
     ? Omit<Locals, keyof Added> & Added
     : Locals & Partial<Exclude<Added, void>>;
 
-/** A `method` whose handlers get `Context`, with the `Locals` that its steps have added. */
-export interface MethodBuilder<Context extends CallContext, Locals = unknown> {
+/**
+ * A `method` whose handlers get `Context`, with a `Server` and the `Locals` that its steps have added.
+ * `In` and `Out` are the params that the schemas of those steps take and give.
+ */
+export interface MethodBuilder<
+  Context extends CallContext,
+  Locals = unknown,
+  Server = CallContext['server'],
+  In = unknown,
+  Out = unknown,
+> {
   <
     Return extends Returned<R>,
     P extends Schema | undefined = undefined,
@@ -100,8 +145,30 @@ export interface MethodBuilder<Context extends CallContext, Locals = unknown> {
     const N extends Names | undefined = undefined,
   >(
     spec: MethodSpec<P, R, N>,
-    handler: (params: Received<P, N>, context: WithLocals<Context, Locals>) => Return,
-  ): Made<P, R, N, Return, Context>;
+    handler: (params: Guarded<P, N, In, Out>, context: Built<Context, Locals, Server>) => Return,
+  ): Made<Accepted<Given<P, N, In>, N>, R, Return, Context>;
+
+  /**
+   * As `with(step)`, but `schema` first checks the members of the params that `step` reads, as
+   * `context.params`. The handler gets them just as `step` did, merged over its own params.
+   *
+   * @example
+   * const member = open.with(z.object({ team: z.string() }), ({ params, peer }) => mustBeIn(params.team, peer.data));
+   */
+  with<S extends Schema<unknown, object>, Added extends StepResult>(
+    schema: S,
+    step: (
+      context: Built<Omit<Context, 'params'>, Locals, Server> & {
+        readonly params: Overlaid<OutputOf<S>, In, Out>;
+      },
+    ) => Added,
+  ): MethodBuilder<
+    Context,
+    Extended<Locals, Awaited<Added>>,
+    Server,
+    Flat<In & InputOf<S>>,
+    Overlaid<OutputOf<S>, In, Out>
+  >;
 
   /**
    * Returns a `method` that runs `step` before it validates params. What `step` returns is added to
@@ -110,8 +177,8 @@ export interface MethodBuilder<Context extends CallContext, Locals = unknown> {
    * @example const admin = open.with(({ peer }) => ({ user: mustBeAdmin(peer.data) }));
    */
   with<Added extends StepResult>(
-    step: (context: WithLocals<Context, Locals>) => Added,
-  ): MethodBuilder<Context, Extended<Locals, Awaited<Added>>>;
+    step: (context: Built<Context, Locals, Server>) => Added,
+  ): MethodBuilder<Context, Extended<Locals, Awaited<Added>>, Server, In, Out>;
 }
 
 /**
@@ -128,7 +195,7 @@ export type MethodFactory<Base extends CallContext> = Pick<MethodBuilder<Base>, 
   >(
     spec: MethodSpec<P, R, N>,
     handler: (params: Received<P, N>, context: Context) => Return,
-  ): Made<P, R, N, Return, Context>;
+  ): Made<Accepted<Given<P, N>, N>, R, Return, Context>;
 };
 
 /**

@@ -2,7 +2,7 @@
 
 import { InvalidParams } from '../protocol/errors.js';
 import type { Params } from '../protocol/messages.js';
-import { jsonSchemaOf, type Schema, toIssues, validateWith } from '../protocol/schema.js';
+import { memberNames, type Schema, validateWith } from '../protocol/schema.js';
 import { andThen, type Awaitable } from '../util/async.js';
 import { assert } from '../util/checks.js';
 import { quote } from '../util/errors.js';
@@ -15,7 +15,10 @@ export interface Step {
   readonly schema?: Schema | undefined;
 }
 
-/** The members of the params that steps have checked. One that was left out is `ABSENT`. */
+/**
+ * The members of the params that steps have checked. One that was left out is `ABSENT`, so that a
+ * later schema cannot give it a default that the step never saw.
+ */
 type Checked = JsonObject | undefined;
 const ABSENT = {};
 
@@ -43,8 +46,11 @@ export function guard(
   return andThen(runSteps(steps, context, readParams), (checked) => {
     const named = readParams();
     if (!checked) return schema ? validateParams(schema, named) : named;
-    const own = schema ? validateOthers(schema, named, checked) : named;
-    return andThen(own, (value) => merge(value ?? {}, checked, context));
+    // The method's schema may be strict, so it gets only those checked members that it names too.
+    const names = schema && memberNames(schema);
+    const isOwn = (name: string): boolean => !Object.hasOwn(checked, name) || names!.includes(name);
+    const own = schema ? validateParams(schema, names ? pick(named, isOwn) : named) : named;
+    return andThen(own, (value) => present({ ...asMembers(value, context), ...checked }));
   });
 }
 
@@ -74,12 +80,31 @@ function runSteps(
     });
   const { schema } = step;
   if (!schema) return run(context, checked);
-  const named = readParams();
-  return andThen(validateParams(schema, named), (output) => {
+  return andThen(check(schema, readParams(), context), (own) => {
     // What an earlier step has seen must be what the handler gets, so that wins.
-    const members = { ...checkedBy(schema, named, merge(output ?? {}, {}, context)), ...checked };
-    return run(derive(context, merge({}, members, context), context.locals), members);
+    const members = { ...own, ...checked };
+    return run(derive(context, present(members), context.locals), members);
   });
+}
+
+/**
+ * Gives the members that a step's schema has checked. The schema gets only those that it names: a
+ * strict one would refuse the method's own, and a loose one would pass them on as if checked.
+ */
+function check(
+  schema: Schema,
+  params: Params | undefined,
+  context: CallContext,
+): Awaitable<JsonObject> {
+  if (Array.isArray(params)) {
+    throw new InvalidParams({ issues: [{ path: [], message: 'Expected params by name' }] });
+  }
+  const names = memberNames(schema);
+  const input = names ? pick(params, (name) => names.includes(name)) : params;
+  return andThen(validateParams(schema, input), (output) => ({
+    ...Object.fromEntries(names?.map((name) => [name, ABSENT]) ?? []),
+    ...asMembers(output, context),
+  }));
 }
 
 function derive(context: CallContext, params: Params | undefined, locals: unknown): CallContext {
@@ -89,57 +114,20 @@ function derive(context: CallContext, params: Params | undefined, locals: unknow
   });
 }
 
-/** For each schema of a step, the names of its members, or `undefined` if its library cannot say. */
-const declaredNames = /* @__PURE__ */ new WeakMap<Schema, string[] | undefined>();
-
-/**
- * Some schemas, as arktype's do, pass on the members that they do not know. Those are unchecked, and
- * must not take the place of what the method's own schema makes of them.
- */
-function checkedBy(schema: Schema, input: Params = {}, output: JsonObject): JsonObject {
-  if (!declaredNames.has(schema)) {
-    const properties = jsonSchemaOf(schema, 'input')?.properties;
-    declaredNames.set(schema, isObject(properties) ? Object.keys(properties) : undefined);
-  }
-  const declared = declaredNames.get(schema);
-  if (!declared) return output;
-  const isChecked = ([name]: [string, unknown]): boolean =>
-    declared.includes(name) || !(name in input);
-  return Object.fromEntries<unknown>([
-    ...declared.map((name): [string, unknown] => [name, ABSENT]),
-    ...Object.entries(output).filter(isChecked),
-  ]);
+function pick(params: Params | undefined, keep: (name: string) => boolean): JsonObject | undefined {
+  return params && Object.fromEntries(Object.entries(params).filter(([name]) => keep(name)));
 }
 
-function merge(params: unknown, checked: JsonObject, { method }: CallContext): JsonObject {
+function present(members: JsonObject): JsonObject {
+  return Object.fromEntries(Object.entries(members).filter(([, value]) => value !== ABSENT));
+}
+
+function asMembers(output: unknown = {}, { method }: CallContext): JsonObject {
   assert(
-    isObject(params),
+    isObject(output),
     `With a step's schema, the params of ${quote(method)} must be an object`,
   );
-  const members = Object.entries({ ...params, ...checked });
-  return Object.fromEntries(members.filter(([, value]) => value !== ABSENT));
-}
-
-/** Validates with a method's schema, which need not know the checked members even if it is strict. */
-function validateOthers(schema: Schema, params: Params = {}, checked: JsonObject): unknown {
-  const validate = (replacement: unknown): ReturnType<Schema['~standard']['validate']> => {
-    const names = Object.keys(checked).filter((name) => name in params);
-    const others = { ...params, ...Object.fromEntries(names.map((name) => [name, replacement])) };
-    if (replacement === ABSENT) for (const name of names) delete others[name];
-    return schema['~standard'].validate(others);
-  };
-  return andThen(schema['~standard'].validate(params), (whole) => {
-    if (!whole.issues) return whole.value;
-    return andThen(validate(ABSENT), (without) =>
-      andThen(validate(undefined), (blank) => {
-        // A schema that refuses even `undefined` there objects to the names, and not to their values.
-        const isStrict = (blank.issues?.length ?? 0) > (without.issues?.length ?? 0);
-        const result = isStrict ? without : whole;
-        if (result.issues) throw new InvalidParams({ issues: toIssues(result.issues) });
-        return result.value;
-      }),
-    );
-  });
+  return output;
 }
 
 /**

@@ -7,7 +7,7 @@ import type { Tracked } from '../protocol/tracked.js';
 type Unwritten = undefined | void | symbol | Function;
 
 /** Objects that keep their contents where JSON does not look, and so arrive as `{}`. */
-type Opaque =
+export type Opaque =
   | ReadonlyMap<unknown, unknown>
   | ReadonlySet<unknown>
   | WeakMap<never, unknown>

@@ -3,7 +3,6 @@
 
 import type { CallContext, CallHandler, CallMiddleware } from '../dispatch/call.js';
 import type { MethodGroup } from '../dispatch/method-table.js';
-import type { MethodBuilder, MethodFactory } from '../dispatch/method.js';
 import type { Params } from '../protocol/messages.js';
 import type { OutputOf, Schema } from '../protocol/schema.js';
 import type { Tracked, Untracked } from '../protocol/tracked.js';
@@ -279,16 +278,6 @@ export type LocalListener<Local, M, Context> =
   IsUntyped<Local> extends true
     ? CallHandler<Context>
     : (params: ReceivedParams<Member<Local, M>>, context: Context) => unknown;
-
-/** The type of `method` in `wirepeer`, whose handlers have a peer. */
-export type PeerMethodFactory = MethodFactory<Context> & {
-  /**
-   * Returns a `method` whose handlers have a typed `context.peer`, wherever they are written.
-   *
-   * @example const open = method.for<PageApi, Session>();
-   */
-  for<Remote = Untyped, Data = unknown>(): MethodBuilder<Context<Remote, Data>>;
-};
 
 /** Calls that leave together, in one frame. */
 export interface Batch<Remote, Results extends unknown[] = []> {

@@ -3,7 +3,7 @@
 import { andThen, type Awaitable } from '../util/async.js';
 import { assert } from '../util/checks.js';
 import { tryOrUndefined } from '../util/errors.js';
-import type { JsonObject } from '../util/objects.js';
+import { isObject, type JsonObject } from '../util/objects.js';
 
 /** The part of Standard Schema (zod, valibot, arktype and others) that wirepeer uses. */
 export interface Schema<Input = unknown, Output = Input> {
@@ -60,7 +60,7 @@ export function validateWith(
   });
 }
 
-export function toIssues(issues: readonly SchemaIssue[]): Issue[] {
+function toIssues(issues: readonly SchemaIssue[]): Issue[] {
   return Array.from(issues).slice(0, MAX_ISSUES).map(toIssue);
 }
 
@@ -75,6 +75,25 @@ export function jsonSchemaOf(schema: Schema, side: 'input' | 'output'): JsonObje
   const libraryOptions = { unrepresentable: 'any', fallback: ({ base }: JsonObject) => base };
   const { jsonSchema } = schema['~standard'] as StandardJsonSchema;
   return tryOrUndefined(() => jsonSchema?.[side]({ target: 'draft-07', libraryOptions }));
+}
+
+const knownNames = /* @__PURE__ */ new WeakMap<Schema, string[] | undefined>();
+
+/** The names of the members that an object's schema takes, if its library can say. */
+export function memberNames(schema: Schema): string[] | undefined {
+  if (!knownNames.has(schema))
+    knownNames.set(schema, namesIn(jsonSchemaOf(schema, 'input') ?? schema));
+  return knownNames.get(schema);
+}
+
+/** Reads JSON Schema, or a schema of valibot (`entries`, `options`) or of Yup (`fields`), which give none. */
+function namesIn(schema: object): string[] | undefined {
+  const { properties, entries, fields, anyOf, oneOf, allOf, options } = schema as JsonObject;
+  const members = properties ?? entries ?? fields;
+  if (isObject(members)) return Object.keys(members);
+  const branches = anyOf ?? oneOf ?? allOf ?? options;
+  const lists = Array.isArray(branches) ? branches.map(namesIn) : [undefined];
+  return lists.includes(undefined) ? undefined : (lists as string[][]).flat();
 }
 
 /** Joins issues into one line for an error message. */

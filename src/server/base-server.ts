@@ -1,3 +1,4 @@
+import type { AppTypes } from '../peer/app.js';
 import type { Args, CallName, Untyped, WrongName } from '../peer/contract.js';
 import type { AnyListener, ErrorListener, Listener } from '../peer/events.js';
 import type { Peer } from '../peer/peer.js';
@@ -7,6 +8,7 @@ import { cloneData } from './authenticator.js';
 import type { BroadcastOptions, PeerHandle, Room } from './cluster/cluster.js';
 import { serverTransport } from './connections.js';
 import type { ServerCore, ServerEvents } from './core.js';
+import type { ByHand } from './inference.js';
 import type { Presence } from './presence/presence.js';
 import { type CloseOptions, closeTimeouts } from './shutdown.js';
 import type { Topic } from './topics/topics.js';
@@ -25,7 +27,9 @@ export type AnyServer<Remote = Untyped, Data = unknown, Local = Untyped> = BaseS
 >;
 
 /** The members that a server has on every runtime. `Request` is that runtime's HTTP request. */
-export abstract class BaseServer<Remote, Data, Local, Request> {
+export abstract class BaseServer<Remote, Data, Local, Request, Inferred = ByHand> {
+  /** What `connect<typeof server>` reads. It exists only as a type. */
+  declare readonly '~app'?: AppTypes<Remote, Inferred>;
   /** Were it typed by `Request`, no server would be an `AnyServer`. */
   readonly #core: ServerCore<Untyped>;
   #closing?: Promise<void>;

@@ -58,6 +58,10 @@ interface StatusChooser {
   choose(this: void, response: ResponseMessage | ResponseMessage[]): number | undefined;
 }
 
+interface AuthenticateContext {
+  signal: AbortSignal;
+}
+
 /** The options that mean the same on every runtime. `Request` is its HTTP request. */
 export interface ServerOptions<Request, Remote, Data, Local> extends PeerOptions<
   Remote,
@@ -86,7 +90,7 @@ export interface ServerOptions<Request, Remote, Data, Local> extends PeerOptions
   authenticate?:
     | ((
         request: Request,
-        context: { signal: AbortSignal },
+        context: AuthenticateContext,
       ) => Awaitable<Data | false | null | undefined>)
     | undefined;
   /**
@@ -257,7 +261,7 @@ function httpSettings(given: HttpOptions | boolean = false): HttpOptions | undef
 /** With `login`, the result of `authenticate` is only passed on to that, and may be of any type. */
 export type WithLogin<Options, Request> = Omit<Options, 'authenticate'> & {
   login: unknown;
-  authenticate: (request: Request, context: { signal: AbortSignal }) => unknown;
+  authenticate: (request: Request, context: AuthenticateContext) => unknown;
 };
 
 /**

@@ -7,6 +7,7 @@ import { assert, warnOfUnknownOptions } from '../../util/checks.js';
 import { bindMembers } from '../../util/objects.js';
 import { BaseServer } from '../base-server.js';
 import { ServerCore } from '../core.js';
+import type { ByHand, Inferring, OnlyBothHooks } from '../inference.js';
 import {
   serverOptionNames,
   type ServerOptions,
@@ -50,13 +51,16 @@ export function assertListenOptions({
   );
 }
 
-/** What `serve` resolves to. `Remote` is the clients' contract, and `Local` the server's own. */
-export class Server<Remote = Untyped, Data = unknown, Local = Untyped> extends BaseServer<
-  Remote,
-  Data,
-  Local,
-  IncomingMessage
-> {
+/**
+ * What `serve` resolves to. `Remote` is the clients' contract, and `Local` the server's own.
+ * `Inferred` is for `connect<typeof server>`, and only `serve` fills it in.
+ */
+export class Server<
+  Remote = Untyped,
+  Data = unknown,
+  Local = Untyped,
+  Inferred = ByHand,
+> extends BaseServer<Remote, Data, Local, IncomingMessage, Inferred> {
   readonly #core: ServerCore<IncomingMessage>;
   readonly #http: HttpServer;
   readonly #ownsHttp: boolean;
@@ -122,18 +126,59 @@ export class Server<Remote = Untyped, Data = unknown, Local = Untyped> extends B
   }
 }
 
+/** With both `authenticate` and `login`, `peer.data` is inferred from `login` alone. */
+export function serve<
+  Remote = Untyped,
+  Data = unknown,
+  Local = Untyped,
+  Methods = unknown,
+  Values = unknown,
+  Given extends keyof ServeOptions = never,
+  IsByHand = false,
+>(
+  options: WithLogin<ServeOptions<Remote, Data, Local>, IncomingMessage> &
+    Inferring<IncomingMessage, Remote, Data, Methods, Values, Given, IsByHand>,
+  ...none: OnlyBothHooks<Given>
+): Promise<
+  Server<
+    Remote,
+    Data,
+    Local,
+    { methods: Methods; values: Values extends object ? true : false; byHand: IsByHand }
+  >
+>;
 /**
- * Starts a server, on a port or on an existing HTTP server.
+ * Starts a server, on a port or on an existing HTTP server. With no type arguments it infers them
+ * all, and its type is all that a client needs. Only the first three are ever written by hand.
  *
  * @example
- * const server = await serve<PageApi>({ port: 8080, methods: { add: ([a, b]) => a + b } });
+ * const server = await serve({ port: 8080, methods, login });
+ * export type App = typeof server;
  */
-export function serve<Remote = Untyped, Data = unknown, Local = Untyped>(
-  options:
+export function serve<
+  Remote = Untyped,
+  Data = unknown,
+  Local = Untyped,
+  Methods = unknown,
+  Values = unknown,
+  Given extends keyof ServeOptions = never,
+  IsByHand = false,
+>(
+  options: (
     | ServeOptions<Remote, Data, Local>
-    | WithLogin<ServeOptions<Remote, Data, Local>, IncomingMessage>,
-): Promise<Server<Remote, Data, Local>> {
-  return Server.start(options as ServeOptions<Remote, Data, Local>);
+    | WithLogin<ServeOptions<Remote, Data, Local>, IncomingMessage>
+  ) &
+    Inferring<IncomingMessage, Remote, Data, Methods, Values, Given, IsByHand>,
+): Promise<
+  Server<
+    Remote,
+    Data,
+    Local,
+    { methods: Methods; values: Values extends object ? true : false; byHand: IsByHand }
+  >
+>;
+export function serve(options: object): Promise<Server> {
+  return Server.start(options as ServeOptions);
 }
 
 /** A server that listens on `::` sees an IPv4 address with the prefix `::ffff:`. */

@@ -6,6 +6,7 @@ import { bindMembers, isObject, type JsonObject } from '../../util/objects.js';
 import { BaseServer } from '../base-server.js';
 import { serverTransport } from '../connections.js';
 import { ServerCore } from '../core.js';
+import type { ByHand, Inferring, OnlyBothHooks } from '../inference.js';
 import {
   serverOptionNames,
   type ServerOptions,
@@ -34,13 +35,13 @@ export type WebServerOptions<Remote = Untyped, Data = unknown, Local = Untyped> 
 /** Makes the WebSocket for a request that has passed the checks, as `Deno.upgradeWebSocket` does. */
 type Upgrade = () => { socket: Socket; response: Response };
 
-/** What `createServer` resolves to. `Remote` is the clients' contract, and `Local` the server's own. */
-export class WebServer<Remote = Untyped, Data = unknown, Local = Untyped> extends BaseServer<
-  Remote,
-  Data,
-  Local,
-  Request
-> {
+/** What `createServer` resolves to. Its type arguments are those of `Server`. */
+export class WebServer<
+  Remote = Untyped,
+  Data = unknown,
+  Local = Untyped,
+  Inferred = ByHand,
+> extends BaseServer<Remote, Data, Local, Request, Inferred> {
   /** @example const adapter = crossws({ hooks: server.hooks }); */
   readonly hooks: CrosswsHooks;
   readonly #core: ServerCore<Request>;
@@ -102,17 +103,56 @@ function agreeToProtocol(request: Request, response: Response): void {
     tryOrUndefined(() => response.headers.has(name) || response.headers.set(name, protocol));
 }
 
+/** With both `authenticate` and `login`, `peer.data` is inferred from `login` alone. */
+export function createServer<
+  Remote = Untyped,
+  Data = unknown,
+  Local = Untyped,
+  Methods = unknown,
+  Values = unknown,
+  Given extends keyof WebServerOptions = never,
+  IsByHand = false,
+>(
+  options: WithLogin<WebServerOptions<Remote, Data, Local>, Request> &
+    Inferring<Request, Remote, Data, Methods, Values, Given, IsByHand>,
+  ...none: OnlyBothHooks<Given>
+): Promise<
+  WebServer<
+    Remote,
+    Data,
+    Local,
+    { methods: Methods; values: Values extends object ? true : false; byHand: IsByHand }
+  >
+>;
 /**
  * Makes a server for any runtime with standard requests and sockets. It listens nowhere: pass it
- * requests with `fetch`, or give its `hooks` to crossws.
+ * requests with `fetch`, or give its `hooks` to crossws. It infers its types as `serve` does.
  *
  * @example const server = await createServer({ methods: { add: ([a, b]) => a + b } });
  */
-export async function createServer<Remote = Untyped, Data = unknown, Local = Untyped>(
-  options:
+export function createServer<
+  Remote = Untyped,
+  Data = unknown,
+  Local = Untyped,
+  Methods = unknown,
+  Values = unknown,
+  Given extends keyof WebServerOptions = never,
+  IsByHand = false,
+>(
+  options?: (
     | WebServerOptions<Remote, Data, Local>
-    | WithLogin<WebServerOptions<Remote, Data, Local>, Request> = {},
-): Promise<WebServer<Remote, Data, Local>> {
+    | WithLogin<WebServerOptions<Remote, Data, Local>, Request>
+  ) &
+    Inferring<Request, Remote, Data, Methods, Values, Given, IsByHand>,
+): Promise<
+  WebServer<
+    Remote,
+    Data,
+    Local,
+    { methods: Methods; values: Values extends object ? true : false; byHand: IsByHand }
+  >
+>;
+export async function createServer(options: object = {}): Promise<WebServer> {
   for (const name of ['port', 'host', 'server']) {
     assert(
       (options as JsonObject)[name] === undefined,
@@ -120,9 +160,9 @@ export async function createServer<Remote = Untyped, Data = unknown, Local = Unt
     );
   }
   warnOfUnknownOptions('createServer()', options, serverOptionNames());
-  const settings = serverSettings(options as WebServerOptions<Remote, Data, Local>, heapLimit());
+  const settings = serverSettings(options as WebServerOptions, heapLimit());
   const core = new ServerCore(settings, webRuntime);
-  const server = new WebServer<Remote, Data, Local>(core);
+  const server = new WebServer(core);
   try {
     await core.start();
   } catch (error) {

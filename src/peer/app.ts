@@ -1,0 +1,130 @@
+// `App` is `typeof server`. These types put into it what a client needs, and read that out again.
+
+import type { Values } from '../protocol/codec/encoder.js';
+import type { AsJson } from './as-json.js';
+import type { RichCalls, RichHandlers } from './as-rich.js';
+import type { Untyped } from './contract.js';
+import type { Peer } from './peer.js';
+
+/**
+ * The type of a server's `~app`, which exists only as a type. No member uses the arguments, so the
+ * compiler can infer them but never compares them. Servers with different methods thus stay
+ * assignable to each other, and a handler may use the variable that holds its own server.
+ */
+// eslint-disable-next-line @typescript-eslint/no-empty-object-type, @typescript-eslint/no-unused-vars
+export interface AppTypes<Remote, Inferred> {}
+
+/**
+ * `Then` if `Condition` is `true`, and otherwise `Else`. In generic code, where the condition is not
+ * known, a conditional type would accept nothing. This accepts an `Else`, since the compiler leaves
+ * a branch of `any` out of the index's constraint.
+ */
+export type IfKnown<Condition, Then, Else> = (Record<string, Then> & { no: Else })[[
+  Condition,
+] extends [true]
+  ? Untyped
+  : 'no'];
+
+/** The peers that the handlers in `Methods` declare. The depth ends a group that contains itself. */
+type PeersIn<Methods, Depth extends 0[] = []> = unknown extends Methods
+  ? never
+  : Methods extends (params: never, context: infer Context) => void
+    ? Context extends { readonly peer: infer P }
+      ? unknown extends P
+        ? never
+        : P
+      : never
+    : Methods extends object
+      ? Depth['length'] extends 8
+        ? never
+        : PeersIn<Methods[keyof Methods], [...Depth, 0]>
+      : never;
+
+/** A union of these is a function of the intersection. One that asks for nothing is left out. */
+type Wanting<T> = unknown extends T ? never : (wanted: T) => void;
+type AllWanted<Union> = [Union] extends [(wanted: infer All) => void] ? All : never;
+
+type WantedData<P> = P extends { data: infer Data } ? Wanting<Data> : never;
+type WantedPage<P> = P extends Peer<infer Page, unknown, Untyped> ? Wanting<Page> : never;
+
+/** What `peer.data` must be, to suit every handler in `Methods`. */
+export type DataFor<Methods> = AllWanted<WantedData<PeersIn<Methods>>>;
+
+/** All that the handlers call on the page, or else the server's `Remote`. */
+type PageFor<
+  Methods,
+  Remote,
+  Wanted = AllWanted<WantedPage<PeersIn<Methods>>>,
+> = unknown extends Wanted ? Remote : Wanted;
+
+type AnyKey<T> = T extends unknown ? keyof T : never;
+
+/** What `connect` makes of its first type argument. */
+type Read<App> = 0 extends 1 & App
+  ? { kind: 'contract' }
+  : [App] extends [never]
+    ? { kind: 'contract' }
+    : [App] extends [{ readonly '~app'?: AppTypes<infer Remote, infer Inferred> | undefined }]
+      ? string extends keyof App
+        ? { kind: 'contract' }
+        : '~app' extends keyof App
+          ? ReadServer<Remote, Inferred>
+          : { kind: 'contract' }
+      : { kind: 'contract' };
+
+type ReadServer<Remote, Inferred> = Inferred extends { methods: infer Methods; values: infer Has }
+  ? unknown extends Methods
+    ? { kind: 'lost' }
+    : string extends AnyKey<Methods>
+      ? { kind: 'lost' }
+      : true extends Has
+        ? {
+            kind: 'rich';
+            remote: RichCalls<Methods>;
+            local: RichHandlers<PageFor<Methods, Remote>>;
+          }
+        : { kind: 'json'; remote: AsJson<Methods>; local: AsJson<PageFor<Methods, Remote>> }
+  : { kind: 'lost' };
+
+type KindOf<App> = Read<App>['kind'];
+
+/** The server's contract, as its client sees it. */
+export type RemoteOf<App> = Read<App> extends { remote: infer Remote } ? Remote : never;
+/** The page's contract, as the page's handlers see it. */
+export type LocalOf<App> = Read<App> extends { local: infer Local } ? Local : never;
+
+// `connect` has three overloads, and the types below are their rest parameters.
+
+/**
+ * More arguments than any call has. The compiler passes over such an overload in silence, so an
+ * error speaks only of the one that was meant.
+ */
+export type Skip = [never, never, never];
+
+/** The overload for an `App`. */
+export type AppOptions<App, Options> = {
+  contract: Skip;
+  lost: Skip;
+  json: [options?: Options];
+  rich: [options: Options & { values: Values }];
+}[KindOf<App>];
+
+/** The overload that only explains. It takes `Refusal` in place of a URL. */
+export type RefusedOptions<App> = {
+  contract: Skip;
+  lost: [options?: Untyped];
+  json: Skip;
+  rich: [];
+}[KindOf<App>];
+
+export type Refusal<App> =
+  KindOf<App> extends 'rich'
+    ? 'The server has values, so connect() needs { values: richValues } too'
+    : 'App has lost the type of its methods. Give serve() its methods and no type arguments, and do not annotate its result';
+
+/** The overload for a contract. */
+export type OnlyContract<Remote> = IfKnown<
+  KindOf<Remote> extends 'contract' ? false : true,
+  Skip,
+  []
+>;
