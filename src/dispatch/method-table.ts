@@ -10,9 +10,16 @@ import type { CallHandler } from './call.js';
  */
 export const ORIGIN = /* @__PURE__ */ Symbol.for('wirepeer.method');
 
+/**
+ * A `CallHandler` whose result the compiler never looks at, as it would for `unknown`. So that result
+ * may come from the very peer or server that the handler is given to.
+ */
+// eslint-disable-next-line @typescript-eslint/no-explicit-any
+type GroupHandler<Context> = (params: any, context: Context) => any;
+
 /** Handlers, and groups of them, by name. */
 export interface MethodGroup<Context> {
-  [name: string]: CallHandler<Context> | MethodGroup<Context> | undefined;
+  [name: string]: GroupHandler<Context> | MethodGroup<Context> | undefined;
 }
 
 /** Lists the handlers of the `methods` option by their names on the wire, such as `tasks.add`. */

@@ -59,32 +59,38 @@ type PageFor<
 
 type AnyKey<T> = T extends unknown ? keyof T : never;
 
+/** `true` for the type of a server, and `false` for a contract, even one with an index signature. */
+type IsServer<App> = string extends keyof App ? false : '~app' extends keyof App ? true : false;
+
 /** What `connect` makes of its first type argument. */
-type Read<App> = 0 extends 1 & App
-  ? { kind: 'contract' }
-  : [App] extends [never]
+type Read<App> =
+  IsServer<App> extends false
     ? { kind: 'contract' }
-    : [App] extends [{ readonly '~app'?: AppTypes<infer Remote, infer Inferred> | undefined }]
-      ? string extends keyof App
-        ? { kind: 'contract' }
-        : '~app' extends keyof App
-          ? ReadServer<Remote, Inferred>
-          : { kind: 'contract' }
-      : { kind: 'contract' };
+    : App extends { readonly '~app'?: AppTypes<infer Remote, infer Inferred> | undefined }
+      ? ReadServer<Remote, Inferred>
+      : Lost;
 
 type ReadServer<Remote, Inferred> = Inferred extends { methods: infer Methods; values: infer Has }
   ? unknown extends Methods
-    ? { kind: 'lost' }
+    ? Lost
     : string extends AnyKey<Methods>
-      ? { kind: 'lost' }
+      ? Lost
       : true extends Has
         ? {
             kind: 'rich';
+            refusal: 'The server has values, so connect() needs { values: richValues } too';
             remote: RichCalls<Methods>;
             local: RichHandlers<PageFor<Methods, Remote>>;
           }
         : { kind: 'json'; remote: AsJson<Methods>; local: AsJson<PageFor<Methods, Remote>> }
-  : { kind: 'lost' };
+  : Inferred extends { refusal: infer Reason }
+    ? { kind: 'refused'; refusal: Reason }
+    : Lost;
+
+type Lost = {
+  kind: 'refused';
+  refusal: 'App has lost the type of its methods. Give the server its methods and no type arguments, and do not annotate it';
+};
 
 type KindOf<App> = Read<App>['kind'];
 
@@ -104,7 +110,7 @@ export type Skip = [never, never, never];
 /** The overload for an `App`. */
 export type AppOptions<App, Options> = {
   contract: Skip;
-  lost: Skip;
+  refused: Skip;
   json: [options?: Options];
   rich: [options: Options & { values: Values }];
 }[KindOf<App>];
@@ -112,19 +118,12 @@ export type AppOptions<App, Options> = {
 /** The overload that only explains. It takes `Refusal` in place of a URL. */
 export type RefusedOptions<App> = {
   contract: Skip;
-  lost: [options?: Untyped];
+  refused: [options?: Untyped];
   json: Skip;
   rich: [];
 }[KindOf<App>];
 
-export type Refusal<App> =
-  KindOf<App> extends 'rich'
-    ? 'The server has values, so connect() needs { values: richValues } too'
-    : 'App has lost the type of its methods. Give serve() its methods and no type arguments, and do not annotate its result';
+export type Refusal<App> = Read<App> extends { refusal: infer Reason } ? Reason : never;
 
 /** The overload for a contract. */
-export type OnlyContract<Remote> = IfKnown<
-  KindOf<Remote> extends 'contract' ? false : true,
-  Skip,
-  []
->;
+export type OnlyContract<Remote> = IfKnown<IsServer<Remote>, Skip, []>;

@@ -6,24 +6,17 @@ import type { Context, Untyped } from '../peer/contract.js';
 import type { ServerOptions } from './options.js';
 
 /**
- * Goes beside the options. The first half is always `unknown`, so it changes neither what they accept
- * nor their errors. But the compiler still infers from the branch that is never taken: the type of
- * the `methods`, that of `values`, and the names of the options that were `Given`.
+ * Goes beside the options. It is always `unknown`, so it changes neither what they accept nor their
+ * errors. But the compiler still infers from the branch that is never taken: the type of the `methods`,
+ * that of `values`, and the names of the options that were `Given`.
  */
-export type Inferring<
-  Request,
-  Remote,
-  Data,
-  Methods,
-  Values,
-  Given extends PropertyKey,
-  IsByHand,
-> = ([Given] extends [PropertyKey]
+export type Inferring<Remote, Data, Methods, Values, Given extends PropertyKey> = [Given] extends [
+  PropertyKey,
+]
   ? unknown
   : { methods?: Methods | undefined; values?: Values | undefined } & {
       methods?: InGroups<CallHandler<Context<Remote, Data>>>;
-    } & { [Name in Given]?: unknown }) &
-  DataCheck<Request, Methods, Given, IsByHand>;
+    } & { [Name in Given]?: unknown };
 
 /** The levels are written out, since the compiler infers nothing from inside a recursive group. */
 type InGroups<H> = {
@@ -43,16 +36,33 @@ type Source<Given> = 'login' extends Given
     ? 'authenticate'
     : Extract<Given, 'data'>;
 
-/**
- * Asks the options for the `peer.data` that the methods expect. A server whose type is written by hand
- * may get that in other ways, such as `accept`, and is left alone.
- */
-type DataCheck<Request, Methods, Given, IsByHand, Wanted = DataFor<Methods>> = IfKnown<
-  true extends IsByHand ? false : unknown extends Wanted ? false : true,
-  [Source<Given>] extends [never]
-    ? undefined extends Wanted
-      ? unknown
-      : { login: 'The methods expect peer.data, so give login, authenticate or data' }
+export type NoLogin =
+  'The methods expect peer.data, so the server needs login, authenticate or data';
+
+/** A server whose type is written by hand may get its `peer.data` in other ways, and is left alone. */
+type WantedOf<Methods, IsByHand> = true extends IsByHand ? unknown : DataFor<Methods>;
+
+type LacksSource<Given, Wanted> = [Source<Given>] extends [never]
+  ? undefined extends Wanted
+    ? false
+    : true
+  : false;
+
+/** Goes beside the options, and asks them for the `peer.data` that the methods expect. */
+export type DataCheck<
+  Request,
+  Methods,
+  Given,
+  IsByHand,
+  Wanted = WantedOf<Methods, IsByHand>,
+> = IfKnown<
+  unknown extends Wanted ? false : true,
+  LacksSource<Given, Wanted> extends true
+    ? { login: NoLogin }
     : Pick<ServerOptions<Request, Untyped, Wanted, Untyped>, Source<Given>>,
   unknown
 >;
+
+/** The rest parameter of the overload for a server that can get `peer.data` only from `accept`. */
+export type OnlyWithoutSource<Methods, Given, IsByHand> =
+  LacksSource<Given, WantedOf<Methods, IsByHand>> extends true ? [] : Skip;

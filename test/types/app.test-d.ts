@@ -10,11 +10,12 @@ import {
   type Peer,
   type PresenceMember,
   richValues,
+  socketPair,
   Upload,
 } from 'wirepeer';
 import { connect as connectLite } from 'wirepeer/lite';
 import { serve, type ServeOptions, type Server } from 'wirepeer/server';
-import { createServer } from 'wirepeer/web';
+import { createServer, type WebServer } from 'wirepeer/web';
 import { z } from 'zod';
 
 interface Account {
@@ -102,8 +103,6 @@ test('a login that is missing or wrong does not compile', async () => {
   // @ts-expect-error missing
   await serve({ port, methods });
   // @ts-expect-error missing
-  await createServer({ methods, userId: (account) => account.user });
-  // @ts-expect-error missing
   await serve({ port, methods: { a: (_: unknown, { id }: Context<PageApi, Account>) => id } });
   // @ts-expect-error no role
   await serve({ port, methods, login: (token) => ({ user: String(token) }) });
@@ -123,6 +122,29 @@ test('a login that is missing or wrong does not compile', async () => {
   await serve({ port, methods, login: verify, userId: (account) => account.name });
   // @ts-expect-error no such option
   await serve({ port, methods, login: verify, userID: () => 'a' });
+});
+
+test('without a login, createServer takes only the sockets given to accept', async () => {
+  const server = await createServer({ methods, userId: (account) => account.user });
+  server.accept(socketPair()[0], { user: 'a', role: 'guest' });
+  expectTypeOf(server).toExtend<AnyServer<PageApi, Account>>();
+  // @ts-expect-error no login
+  await server.fetch(new Request(url));
+  // @ts-expect-error no login
+  server.hooks satisfies WebServer['hooks'];
+  // @ts-expect-error no login
+  connect<typeof server>(url);
+  const annotated: WebServer<PageApi, Account> = await createServer({ methods });
+  await annotated.fetch(new Request(url));
+});
+
+test('a handler may use the variable that holds its own end', async () => {
+  const peer = connect<PageApi>(url, { methods: { a: (_) => peer.request('dialogs.close') } });
+  const page = connect(url, { methods: { a: (params) => page.notify('b', params) } });
+  const typed = await serve<PageApi>({ port, methods: { a: (id) => typed.room(id).members() } });
+  const web = await createServer({ methods: { a: (id) => web.room(id).members() } });
+  const own = { size: open({}, (_, { peer }) => peer.id), count: (): number => app.peers.size };
+  const app = await serve({ port, methods: own, login: verify });
 });
 
 test('without values, each value is typed as JSON leaves it', () => {
@@ -236,7 +258,8 @@ test('code that is generic in its contract or its methods compiles', async () =>
   const spread = (options: ServeOptions<PageApi, Account>) => serve({ ...options, methods });
   const forward = (...args: Parameters<typeof connect>) => connect(...args);
   const again = (...args: Parameters<typeof serve>) => serve(...args);
-  void [dial, plainly, inferred, pass, spread, forward, again];
+  const web = async <M extends object>(methods: M) => (await createServer({ methods })).hooks;
+  void [web, dial, plainly, inferred, pass, spread, forward, again];
   expectTypeOf<ReturnType<typeof connect<PageApi>>>().toEqualTypeOf<Peer<PageApi>>();
   let server = await start({ a: () => 1 });
   await server.close();

@@ -7,7 +7,7 @@ import { assert, warnOfUnknownOptions } from '../../util/checks.js';
 import { bindMembers } from '../../util/objects.js';
 import { BaseServer } from '../base-server.js';
 import { ServerCore } from '../core.js';
-import type { ByHand, Inferring, OnlyBothHooks } from '../inference.js';
+import type { ByHand, DataCheck, Inferring, OnlyBothHooks } from '../inference.js';
 import {
   serverOptionNames,
   type ServerOptions,
@@ -137,7 +137,8 @@ export function serve<
   IsByHand = false,
 >(
   options: WithLogin<ServeOptions<Remote, Data, Local>, IncomingMessage> &
-    Inferring<IncomingMessage, Remote, Data, Methods, Values, Given, IsByHand>,
+    Inferring<Remote, Data, Methods, Values, Given> &
+    DataCheck<IncomingMessage, Methods, Given, IsByHand>,
   ...none: OnlyBothHooks<Given>
 ): Promise<
   Server<
@@ -168,7 +169,8 @@ export function serve<
     | ServeOptions<Remote, Data, Local>
     | WithLogin<ServeOptions<Remote, Data, Local>, IncomingMessage>
   ) &
-    Inferring<IncomingMessage, Remote, Data, Methods, Values, Given, IsByHand>,
+    Inferring<Remote, Data, Methods, Values, Given> &
+    DataCheck<IncomingMessage, Methods, Given, IsByHand>,
 ): Promise<
   Server<
     Remote,

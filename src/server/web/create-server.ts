@@ -6,7 +6,14 @@ import { bindMembers, isObject, type JsonObject } from '../../util/objects.js';
 import { BaseServer } from '../base-server.js';
 import { serverTransport } from '../connections.js';
 import { ServerCore } from '../core.js';
-import type { ByHand, Inferring, OnlyBothHooks } from '../inference.js';
+import type {
+  ByHand,
+  DataCheck,
+  Inferring,
+  NoLogin,
+  OnlyBothHooks,
+  OnlyWithoutSource,
+} from '../inference.js';
 import {
   serverOptionNames,
   type ServerOptions,
@@ -103,6 +110,26 @@ function agreeToProtocol(request: Request, response: Response): void {
     tryOrUndefined(() => response.headers.has(name) || response.headers.set(name, protocol));
 }
 
+/**
+ * The methods expect a `peer.data` that no option gives. `accept` can give it, as in a test, so this
+ * compiles. What would let any other client in does not.
+ */
+export function createServer<
+  Remote = Untyped,
+  Data = unknown,
+  Local = Untyped,
+  Methods = unknown,
+  Given extends keyof WebServerOptions = never,
+  IsByHand = false,
+>(
+  options: WebServerOptions<Remote, Data, Local> & Inferring<Remote, Data, Methods, unknown, Given>,
+  ...none: OnlyWithoutSource<Methods, Given, IsByHand>
+): Promise<
+  BaseServer<Remote, Data, Local, Request, { refusal: NoLogin; byHand: IsByHand }> & {
+    fetch(request: NoLogin, upgrade?: Upgrade): Promise<Response>;
+    readonly hooks: NoLogin;
+  }
+>;
 /** With both `authenticate` and `login`, `peer.data` is inferred from `login` alone. */
 export function createServer<
   Remote = Untyped,
@@ -114,7 +141,8 @@ export function createServer<
   IsByHand = false,
 >(
   options: WithLogin<WebServerOptions<Remote, Data, Local>, Request> &
-    Inferring<Request, Remote, Data, Methods, Values, Given, IsByHand>,
+    Inferring<Remote, Data, Methods, Values, Given> &
+    DataCheck<Request, Methods, Given, IsByHand>,
   ...none: OnlyBothHooks<Given>
 ): Promise<
   WebServer<
@@ -143,7 +171,8 @@ export function createServer<
     | WebServerOptions<Remote, Data, Local>
     | WithLogin<WebServerOptions<Remote, Data, Local>, Request>
   ) &
-    Inferring<Request, Remote, Data, Methods, Values, Given, IsByHand>,
+    Inferring<Remote, Data, Methods, Values, Given> &
+    DataCheck<Request, Methods, Given, IsByHand>,
 ): Promise<
   WebServer<
     Remote,
@@ -152,7 +181,7 @@ export function createServer<
     { methods: Methods; values: Values extends object ? true : false; byHand: IsByHand }
   >
 >;
-export async function createServer(options: object = {}): Promise<WebServer> {
+export async function createServer(options: object = {}): Promise<unknown> {
   for (const name of ['port', 'host', 'server']) {
     assert(
       (options as JsonObject)[name] === undefined,
