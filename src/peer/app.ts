@@ -1,8 +1,8 @@
 // `App` is `typeof server`. These types put into it what a client needs, and read that out again.
 
 import type { Values } from '../protocol/codec/encoder.js';
-import type { AsJson } from './as-json.js';
-import type { RichCalls, RichHandlers } from './as-rich.js';
+import type { AsJson, JsonResult } from './as-json.js';
+import type { Rich, RichResult } from './as-rich.js';
 import type { Untyped } from './contract.js';
 import type { Peer } from './peer.js';
 
@@ -25,37 +25,70 @@ export type IfKnown<Condition, Then, Else> = (Record<string, Then> & { no: Else 
   ? Untyped
   : 'no'];
 
-/** The peers that the handlers in `Methods` declare. The depth ends a group that contains itself. */
-type PeersIn<Methods, Depth extends 0[] = []> = unknown extends Methods
-  ? never
-  : Methods extends (params: never, context: infer Context) => void
-    ? Context extends { readonly peer: infer P }
-      ? unknown extends P
-        ? never
-        : P
-      : never
-    : Methods extends object
-      ? Depth['length'] extends 8
-        ? never
-        : PeersIn<Methods[keyof Methods], [...Depth, 0]>
-      : never;
+/** In a union, `unknown` or `any` would swallow the rest. */
+type Declared<T> = unknown extends T ? never : T;
+
+/** The contexts that the handlers in `Methods` declare. The depth ends a group that contains itself. */
+type ContextsIn<Methods, Depth extends 0[] = []> = Methods extends (
+  params: never,
+  context: infer Context,
+) => void
+  ? Declared<Context>
+  : Methods extends object
+    ? Depth['length'] extends 8
+      ? never
+      : ContextsIn<Declared<Methods[keyof Methods]>, [...Depth, 0]>
+    : never;
 
 /** A union of these is a function of the intersection. One that asks for nothing is left out. */
 type Wanting<T> = unknown extends T ? never : (wanted: T) => void;
 type AllWanted<Union> = [Union] extends [(wanted: infer All) => void] ? All : never;
 
-type WantedData<P> = P extends { data: infer Data } ? Wanting<Data> : never;
-type WantedPage<P> = P extends Peer<infer Page, unknown, Untyped> ? Wanting<Page> : never;
+type WantedData<Context> = Context extends { peer: { data: infer Data } } ? Wanting<Data> : never;
+type WantedPage<Context> = Context extends { peer: Peer<infer Page, unknown, Untyped> }
+  ? Wanting<Page>
+  : never;
 
 /** What `peer.data` must be, to suit every handler in `Methods`. */
-export type DataFor<Methods> = AllWanted<WantedData<PeersIn<Methods>>>;
+export type DataFor<Methods> = AllWanted<WantedData<ContextsIn<Declared<Methods>>>>;
 
 /** All that the handlers call on the page, or else the server's `Remote`. */
 type PageFor<
   Methods,
   Remote,
-  Wanted = AllWanted<WantedPage<PeersIn<Methods>>>,
+  Wanted = AllWanted<WantedPage<ContextsIn<Declared<Methods>>>>,
 > = unknown extends Wanted ? Remote : Wanted;
+
+/** `Awaited`, which the compiler works out much faster for a `Promise` if it is told the way. */
+type Settled<T> = T extends Promise<infer Value> ? Value : Awaited<T>;
+
+type Arrived<Result, Format> = Format extends 'rich' ? RichResult<Result> : JsonResult<Result>;
+
+// Written in place, these two would hold on to more type arguments, which each call would pay for.
+// The `[…][0]` drops the name, as below.
+type Call<Params, Result> = [(params: Params) => Result][0];
+type Group<Api, Format> = [{ [M in keyof Api]: Calls<Api[M], Format> }][0];
+
+// The next two begin with a condition, so that a user's declaration file spells them out, and does
+// not need their names.
+
+/** A contract for its callers, who get results and items as they arrive. */
+type Calls<Api, Format> = unknown extends Api
+  ? Api
+  : Api extends (...args: infer Args) => infer Return
+    ? Call<Args extends [] ? undefined : Args[0], Arrived<Settled<Return>, Format>>
+    : Api extends object
+      ? Group<Api, Format>
+      : Api;
+
+/** A contract for its handlers, which get params as `richValues` leaves them. */
+type RichHandlers<Api> = unknown extends Api
+  ? Api
+  : Api extends (...args: infer Args) => infer Return
+    ? (...args: { [I in keyof Args]: Rich<Args[I]> }) => Return
+    : Api extends object
+      ? { [M in keyof Api]: RichHandlers<Api[M]> }
+      : Api;
 
 type AnyKey<T> = T extends unknown ? keyof T : never;
 
@@ -66,9 +99,11 @@ type IsServer<App> = string extends keyof App ? false : '~app' extends keyof App
 type Read<App> =
   IsServer<App> extends false
     ? { kind: 'contract' }
-    : App extends { readonly '~app'?: AppTypes<infer Remote, infer Inferred> | undefined }
-      ? ReadServer<Remote, Inferred>
-      : Lost;
+    : App extends { hooks: infer Reason extends string } // From `createServer` with no login.
+      ? { kind: 'refused'; refusal: Reason }
+      : App extends { readonly '~app'?: AppTypes<infer Remote, infer Inferred> | undefined }
+        ? ReadServer<Remote, Inferred>
+        : Lost;
 
 type ReadServer<Remote, Inferred> = Inferred extends { methods: infer Methods; values: infer Has }
   ? unknown extends Methods
@@ -79,13 +114,11 @@ type ReadServer<Remote, Inferred> = Inferred extends { methods: infer Methods; v
         ? {
             kind: 'rich';
             refusal: 'The server has values, so connect() needs { values: richValues } too';
-            remote: RichCalls<Methods>;
+            remote: Calls<Methods, 'rich'>;
             local: RichHandlers<PageFor<Methods, Remote>>;
           }
-        : { kind: 'json'; remote: AsJson<Methods>; local: AsJson<PageFor<Methods, Remote>> }
-  : Inferred extends { refusal: infer Reason }
-    ? { kind: 'refused'; refusal: Reason }
-    : Lost;
+        : { kind: 'json'; remote: Calls<Methods, 'json'>; local: AsJson<PageFor<Methods, Remote>> }
+  : Lost;
 
 type Lost = {
   kind: 'refused';

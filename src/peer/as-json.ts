@@ -83,7 +83,7 @@ type JsonItem<T> = unknown extends T
     ? Tracked<Json<Value>>
     : Json<T>;
 
-type JsonResult<T> = unknown extends T
+export type JsonResult<T> = unknown extends T
   ? unknown
   : T extends AsyncIterable<infer Item>
     ? AsyncIterable<JsonItem<Item>>

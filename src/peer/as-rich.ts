@@ -9,7 +9,7 @@ type Primitive = string | number | boolean | bigint | null | undefined | void;
 type Unsendable = symbol | Function;
 
 /** A value as it arrives. One that cannot be sent fails the call, and so is `never`. */
-type Rich<T> = unknown extends T
+export type Rich<T> = unknown extends T
   ? unknown
   : T extends Primitive
     ? T
@@ -53,29 +53,8 @@ type RichMembers<T> = 'stack' | 'message' extends keyof T
 
 type RichItem<T> = T extends Tracked<infer Value> ? Tracked<Rich<Value>> : Rich<T>;
 
-type RichResult<T> = unknown extends T
+export type RichResult<T> = unknown extends T
   ? unknown
   : T extends AsyncIterable<infer Item>
     ? AsyncIterable<RichItem<Item>>
     : Rich<T>;
-
-// The two below begin with a condition, so that a user's declaration file spells them out, and does
-// not need their names.
-
-/** A contract for its callers, who get results and items as they arrive. */
-export type RichCalls<Api> = unknown extends Api
-  ? Api
-  : Api extends (...args: infer Args) => infer Return
-    ? (...args: Args) => RichResult<Awaited<Return>>
-    : Api extends object
-      ? { [M in keyof Api]: RichCalls<Api[M]> }
-      : Api;
-
-/** A contract for its handlers, which get params as they arrive. */
-export type RichHandlers<Api> = unknown extends Api
-  ? Api
-  : Api extends (...args: infer Args) => infer Return
-    ? (...args: { [I in keyof Args]: Rich<Args[I]> }) => Return
-    : Api extends object
-      ? { [M in keyof Api]: RichHandlers<Api[M]> }
-      : Api;

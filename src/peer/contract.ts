@@ -23,18 +23,20 @@ type IsUntyped<T> = 0 extends 1 & T ? true : false;
 type ParamsOf<F> = F extends (...args: infer Args) => unknown
   ? Args extends []
     ? undefined
-    : unknown extends Args[0]
-      ? Params | undefined
-      : [Args[0]] extends [Params | undefined]
-        ? Args[0]
-        : { error: 'A method takes its params as one array or object' }
+    : AsParams<Args[0]>
   : never;
 
+type AsParams<First> = unknown extends First
+  ? Params | undefined
+  : [First] extends [Params | undefined]
+    ? First
+    : { error: 'A method takes its params as one array or object' };
+
 type ReturnOf<F> = F extends (...args: never[]) => infer Return
-  ? IsUntyped<Awaited<Return>> extends true
-    ? unknown
-    : Awaited<Return>
+  ? AnyAsUnknown<Awaited<Return>>
   : never;
+
+type AnyAsUnknown<T> = 0 extends 1 & T ? unknown : T;
 
 type IsStream<F> = [ReturnOf<F>] extends [never]
   ? false

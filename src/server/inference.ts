@@ -1,7 +1,7 @@
 // How `serve` and `createServer` learn their types when they are given no type arguments.
 
 import type { CallHandler } from '../dispatch/call.js';
-import type { DataFor, IfKnown, Skip } from '../peer/app.js';
+import type { AppTypes, DataFor, IfKnown, Skip } from '../peer/app.js';
 import type { Context, Untyped } from '../peer/contract.js';
 import type { ServerOptions } from './options.js';
 
@@ -28,6 +28,11 @@ export type OnlyBothHooks<Given> = 'login' | 'authenticate' extends Given ? [] :
 
 /** The last type argument of a server whose type is written by hand, and so has no methods. */
 export type ByHand = { byHand: true };
+
+/** Goes in a result. It is always `unknown`, and infers whether that is assigned to a type `ByHand`. */
+export type InferringByHand<Given, IsByHand> = [Given] extends [PropertyKey]
+  ? unknown
+  : { readonly '~app'?: AppTypes<Untyped, { byHand: IsByHand }> };
 
 /** The option whose result becomes `peer.data`. */
 type Source<Given> = 'login' extends Given
@@ -58,7 +63,7 @@ export type DataCheck<
 > = IfKnown<
   unknown extends Wanted ? false : true,
   LacksSource<Given, Wanted> extends true
-    ? { login: NoLogin }
+    ? { methods: NoLogin }
     : Pick<ServerOptions<Request, Untyped, Wanted, Untyped>, Source<Given>>,
   unknown
 >;

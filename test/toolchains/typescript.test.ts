@@ -9,14 +9,14 @@ import { launch, root, scratch } from '../support/programs.js';
 const require = createRequire(import.meta.url);
 
 const PROGRAM = `
-  import { type AsJson, connect, method } from 'wirepeer';
+  import { type AsJson, connect, method, richValues, type Schema } from 'wirepeer';
   import 'wirepeer/lite';
   import 'wirepeer/otel';
   import 'wirepeer/protocol';
   import 'wirepeer/redis';
   import { serve } from 'wirepeer/server';
   import 'wirepeer/stdio';
-  import 'wirepeer/web';
+  import { createServer } from 'wirepeer/web';
 
   const methods = {
     add: ([a, b]: [number, number]) => a + b,
@@ -31,6 +31,26 @@ const PROGRAM = `
     for await (const tick of peer.stream('clock.ticks', undefined, { signal })) tick satisfies number;
     // @ts-expect-error wrong params
     await peer.request('add', ['1', 2]);
+  }
+
+  declare const team: Schema<{ team: string }>;
+  const member = method.for<{ ask(params: [Date]): boolean }, { user: string }>().with(team, () => {});
+  const guarded = { ...methods, chat: { ask: member({}, ({ team }, { server }) => server.user(team).request('ask', [new Date()])) } };
+
+  export async function app() {
+    const server = await serve({ port: 0, methods: guarded, values: richValues, login: (user) => ({ user: String(user) }), userId: ({ user }) => user });
+    server.broadcast('ask', [new Date()]);
+    const peer = connect<typeof server>(server.url, { values: richValues, methods: { ask: ([at]) => at.getTime() > 0 } });
+    (await peer.remote.clock.now()) satisfies Date;
+    (await peer.request('chat.ask', { team: 'a' })) satisfies boolean;
+    const web = await createServer({ methods: guarded, authenticate: () => ({ user: 'a' }) });
+    (await connect<typeof web>('').remote.clock.now()) satisfies string;
+    // @ts-expect-error no values
+    connect<typeof server>(server.url);
+    // @ts-expect-error no login
+    await serve({ port: 0, methods: guarded });
+    const dial = <Api,>() => connect<Api>('');
+    const start = <M extends object>(methods: M) => serve({ port: 0, methods });
   }`;
 
 test('the README names the least TypeScript that is tested', () => {

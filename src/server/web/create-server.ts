@@ -3,13 +3,14 @@ import type { Socket } from '../../transport/socket.js';
 import { assert, warnOfUnknownOptions } from '../../util/checks.js';
 import { tryOrUndefined } from '../../util/errors.js';
 import { bindMembers, isObject, type JsonObject } from '../../util/objects.js';
-import { BaseServer } from '../base-server.js';
+import { type AnyServer, BaseServer } from '../base-server.js';
 import { serverTransport } from '../connections.js';
 import { ServerCore } from '../core.js';
 import type {
   ByHand,
   DataCheck,
   Inferring,
+  InferringByHand,
   NoLogin,
   OnlyBothHooks,
   OnlyWithoutSource,
@@ -125,10 +126,11 @@ export function createServer<
   options: WebServerOptions<Remote, Data, Local> & Inferring<Remote, Data, Methods, unknown, Given>,
   ...none: OnlyWithoutSource<Methods, Given, IsByHand>
 ): Promise<
-  BaseServer<Remote, Data, Local, Request, { refusal: NoLogin; byHand: IsByHand }> & {
-    fetch(request: NoLogin, upgrade?: Upgrade): Promise<Response>;
-    readonly hooks: NoLogin;
-  }
+  AnyServer<Remote, Data, Local> &
+    InferringByHand<Given, IsByHand> & {
+      fetch(request: NoLogin, upgrade?: Upgrade): Promise<Response>;
+      readonly hooks: NoLogin;
+    }
 >;
 /** With both `authenticate` and `login`, `peer.data` is inferred from `login` alone. */
 export function createServer<
