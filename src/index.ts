@@ -1,6 +1,5 @@
-import { method as anyMethod, type MethodBuilder, type MethodFactory } from './dispatch/method.js';
-import type { Context, Untyped } from './peer/contract.js';
-import type { AnyServer } from './server/base-server.js';
+import { method as anyMethod } from './dispatch/method.js';
+import type { PeerMethodFactory } from './server/base-server.js';
 
 export type { ConnectOptions } from './client/client.js';
 export { connect } from './client/connect.js';
@@ -38,21 +37,6 @@ export { Upload } from './uploads/upload.js';
 export { portSocket } from './transport/port.js';
 export { socketPair } from './transport/socket.js';
 export type { Socket } from './transport/socket.js';
-
-/** The type of `method` here, whose handlers have a peer. */
-type PeerMethodFactory = MethodFactory<Context> & {
-  /**
-   * Returns a `method` whose handlers have a typed `context.peer` and `context.server`, wherever
-   * they are written.
-   *
-   * @example const open = method.for<PageApi, Session>();
-   */
-  for<Remote = Untyped, Data = unknown>(): MethodBuilder<
-    Context<Remote, Data>,
-    unknown,
-    AnyServer<Remote, Data>
-  >;
-};
 
 /**
  * Makes a handler whose params and result are checked by any Standard Schema.

@@ -137,5 +137,6 @@ export function connect<Remote = Untyped, Data = unknown, Local = Untyped>(
 ): Peer<Remote, Data, Local>;
 export function connect(url: Address, options: ConnectOptions = {}): unknown {
   assertLiteOptions(options);
+  // eslint-disable-next-line @typescript-eslint/no-unsafe-return -- the overloads give it its types
   return createClient<Peer>(Peer, LITE_FEATURES, url, options);
 }

@@ -50,6 +50,7 @@ export function connect(url: Address, options: ConnectOptions = {}): unknown {
     [REFUSED]: receiveRefused,
     [GOAWAY]: receiveGoAway,
   };
+  // eslint-disable-next-line @typescript-eslint/no-unsafe-return -- the overloads give it its types
   return createClient<Peer>(Peer, { ...features, controlMessages }, url, options, (encoder) => ({
     login: credentials === undefined ? undefined : new ClientLogin(credentials, encoder),
     resume: resume ? clientResume(options.reconnect !== false) : undefined,

@@ -128,9 +128,9 @@ type Lost = {
 type KindOf<App> = Read<App>['kind'];
 
 /** The server's contract, as its client sees it. */
-export type RemoteOf<App> = Read<App> extends { remote: infer Remote } ? Remote : never;
+export type RemoteOf<App> = Read<App> extends { remote: infer Remote } ? Remote : Untyped;
 /** The page's contract, as the page's handlers see it. */
-export type LocalOf<App> = Read<App> extends { local: infer Local } ? Local : never;
+export type LocalOf<App> = Read<App> extends { local: infer Local } ? Local : Untyped;
 
 // `connect` has three overloads, and the types below are their rest parameters.
 
@@ -156,7 +156,7 @@ export type RefusedOptions<App> = {
   rich: [];
 }[KindOf<App>];
 
-export type Refusal<App> = Read<App> extends { refusal: infer Reason } ? Reason : never;
+export type Refusal<App> = Read<App> extends { refusal: infer Reason } ? Reason : Untyped;
 
 /** The overload for a contract. */
 export type OnlyContract<Remote> = IfKnown<IsServer<Remote>, Skip, []>;

@@ -1,5 +1,6 @@
+import type { MethodBuilder, MethodFactory } from '../dispatch/method.js';
 import type { AppTypes } from '../peer/app.js';
-import type { Args, CallName, Untyped, WrongName } from '../peer/contract.js';
+import type { Args, CallName, Context, Untyped, WrongName } from '../peer/contract.js';
 import type { AnyListener, ErrorListener, Listener } from '../peer/events.js';
 import type { Peer } from '../peer/peer.js';
 import type { Socket } from '../transport/socket.js';
@@ -25,6 +26,21 @@ export type AnyServer<Remote = Untyped, Data = unknown, Local = Untyped> = BaseS
   Local,
   unknown
 >;
+
+/** The type of `method` in `wirepeer`, whose handlers have a peer and a server. */
+export type PeerMethodFactory = MethodFactory<Context> & {
+  /**
+   * Returns a `method` whose handlers have a typed `context.peer` and `context.server`, wherever
+   * they are written.
+   *
+   * @example const open = method.for<PageApi, Session>();
+   */
+  for<Remote = Untyped, Data = unknown>(): MethodBuilder<
+    Context<Remote, Data>,
+    unknown,
+    AnyServer<Remote, Data>
+  >;
+};
 
 /** The members that a server has on every runtime. `Request` is that runtime's HTTP request. */
 export abstract class BaseServer<Remote, Data, Local, Request, Inferred = ByHand> {

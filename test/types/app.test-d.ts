@@ -139,7 +139,7 @@ test('without a login, createServer takes only the sockets given to accept', asy
 });
 
 test('a handler may use the variable that holds its own end', async () => {
-  const peer = connect<PageApi>(url, { methods: { a: (_) => peer.request('dialogs.close') } });
+  const peer = connect<PageApi>(url, { methods: { a: (at) => peer.request('approve', { at }) } });
   const page = connect(url, { methods: { a: (params) => page.notify('b', params) } });
   const typed = await serve<PageApi>({ port, methods: { a: (id) => typed.room(id).members() } });
   const web = await createServer({ methods: { a: (id) => web.room(id).members() } });
@@ -259,7 +259,8 @@ test('code that is generic in its contract or its methods compiles', async () =>
   const forward = (...args: Parameters<typeof connect>) => connect(...args);
   const again = (...args: Parameters<typeof serve>) => serve(...args);
   const web = async <M extends object>(methods: M) => (await createServer({ methods })).hooks;
-  void [web, dial, plainly, inferred, pass, spread, forward, again];
+  const wrapped: typeof connect = (url: any, options?: any) => connect(url, options);
+  void [wrapped, web, dial, plainly, inferred, pass, spread, forward, again];
   expectTypeOf<ReturnType<typeof connect<PageApi>>>().toEqualTypeOf<Peer<PageApi>>();
   let server = await start({ a: () => 1 });
   await server.close();

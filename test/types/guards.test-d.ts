@@ -25,7 +25,7 @@ test("a guard's members are merged over the handler's, and asked of the caller",
     }),
     inOrder: member({ params: text, positional: ['team', 'text'] }, ({ team }) => team),
   };
-  const { remote } = connect<typeof methods>('');
+  const { remote } = connect<typeof methods>('', { methods });
   remote.bare({ team: '1' });
   remote.empty({ team: '1' });
   remote.say({ team: '1', text: '' });

@@ -180,6 +180,7 @@ export function serve<
   >
 >;
 export function serve(options: object): Promise<Server> {
+  // eslint-disable-next-line @typescript-eslint/no-unsafe-return -- the overloads give it its types
   return Server.start(options as ServeOptions);
 }
 
