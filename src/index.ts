@@ -1,5 +1,5 @@
 import { method as anyMethod } from './dispatch/method.js';
-import type { PeerMethodFactory } from './peer/contract.js';
+import type { PeerMethodFactory } from './server/base-server.js';
 
 export type { ConnectOptions } from './client/client.js';
 export { connect } from './client/connect.js';
@@ -30,6 +30,8 @@ export type { Params } from './protocol/messages.js';
 export type { MethodBuilder } from './dispatch/method.js';
 export type { Schema } from './protocol/schema.js';
 export { tracked, type Tracked } from './protocol/tracked.js';
+// The type of `context.server`, which a module needs to declare the guards that it exports.
+export type { AnyServer } from './server/base-server.js';
 export { applyPresence, type PresenceMember } from './server/presence/changes.js';
 export { Upload } from './uploads/upload.js';
 export { portSocket } from './transport/port.js';

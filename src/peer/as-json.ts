@@ -7,7 +7,7 @@ import type { Tracked } from '../protocol/tracked.js';
 type Unwritten = undefined | void | symbol | Function;
 
 /** Objects that keep their contents where JSON does not look, and so arrive as `{}`. */
-type Opaque =
+export type Opaque =
   | ReadonlyMap<unknown, unknown>
   | ReadonlySet<unknown>
   | WeakMap<never, unknown>
@@ -83,7 +83,7 @@ type JsonItem<T> = unknown extends T
     ? Tracked<Json<Value>>
     : Json<T>;
 
-type JsonResult<T> = unknown extends T
+export type JsonResult<T> = unknown extends T
   ? unknown
   : T extends AsyncIterable<infer Item>
     ? AsyncIterable<JsonItem<Item>>

@@ -3,7 +3,6 @@
 
 import type { CallContext, CallHandler, CallMiddleware } from '../dispatch/call.js';
 import type { MethodGroup } from '../dispatch/method-table.js';
-import type { MethodBuilder, MethodFactory } from '../dispatch/method.js';
 import type { Params } from '../protocol/messages.js';
 import type { OutputOf, Schema } from '../protocol/schema.js';
 import type { Tracked, Untracked } from '../protocol/tracked.js';
@@ -24,18 +23,20 @@ type IsUntyped<T> = 0 extends 1 & T ? true : false;
 type ParamsOf<F> = F extends (...args: infer Args) => unknown
   ? Args extends []
     ? undefined
-    : unknown extends Args[0]
-      ? Params | undefined
-      : [Args[0]] extends [Params | undefined]
-        ? Args[0]
-        : { error: 'A method takes its params as one array or object' }
+    : AsParams<Args[0]>
   : never;
 
+type AsParams<First> = unknown extends First
+  ? Params | undefined
+  : [First] extends [Params | undefined]
+    ? First
+    : { error: 'A method takes its params as one array or object' };
+
 type ReturnOf<F> = F extends (...args: never[]) => infer Return
-  ? IsUntyped<Awaited<Return>> extends true
-    ? unknown
-    : Awaited<Return>
+  ? AnyAsUnknown<Awaited<Return>>
   : never;
+
+type AnyAsUnknown<T> = 0 extends 1 & T ? unknown : T;
 
 type IsStream<F> = [ReturnOf<F>] extends [never]
   ? false
@@ -279,16 +280,6 @@ export type LocalListener<Local, M, Context> =
   IsUntyped<Local> extends true
     ? CallHandler<Context>
     : (params: ReceivedParams<Member<Local, M>>, context: Context) => unknown;
-
-/** The type of `method` in `wirepeer`, whose handlers have a peer. */
-export type PeerMethodFactory = MethodFactory<Context> & {
-  /**
-   * Returns a `method` whose handlers have a typed `context.peer`, wherever they are written.
-   *
-   * @example const open = method.for<PageApi, Session>();
-   */
-  for<Remote = Untyped, Data = unknown>(): MethodBuilder<Context<Remote, Data>>;
-};
 
 /** Calls that leave together, in one frame. */
 export interface Batch<Remote, Results extends unknown[] = []> {

@@ -1,4 +1,6 @@
-import type { Args, CallName, Untyped, WrongName } from '../peer/contract.js';
+import type { MethodBuilder, MethodFactory } from '../dispatch/method.js';
+import type { AppTypes } from '../peer/app.js';
+import type { Args, CallName, Context, Untyped, WrongName } from '../peer/contract.js';
 import type { AnyListener, ErrorListener, Listener } from '../peer/events.js';
 import type { Peer } from '../peer/peer.js';
 import type { Socket } from '../transport/socket.js';
@@ -7,6 +9,7 @@ import { cloneData } from './authenticator.js';
 import type { BroadcastOptions, PeerHandle, Room } from './cluster/cluster.js';
 import { serverTransport } from './connections.js';
 import type { ServerCore, ServerEvents } from './core.js';
+import type { ByHand } from './inference.js';
 import type { Presence } from './presence/presence.js';
 import { type CloseOptions, closeTimeouts } from './shutdown.js';
 import type { Topic } from './topics/topics.js';
@@ -24,8 +27,25 @@ export type AnyServer<Remote = Untyped, Data = unknown, Local = Untyped> = BaseS
   unknown
 >;
 
+/** The type of `method` in `wirepeer`, whose handlers have a peer and a server. */
+export type PeerMethodFactory = MethodFactory<Context> & {
+  /**
+   * Returns a `method` whose handlers have a typed `context.peer` and `context.server`, wherever
+   * they are written.
+   *
+   * @example const open = method.for<PageApi, Session>();
+   */
+  for<Remote = Untyped, Data = unknown>(): MethodBuilder<
+    Context<Remote, Data>,
+    unknown,
+    AnyServer<Remote, Data>
+  >;
+};
+
 /** The members that a server has on every runtime. `Request` is that runtime's HTTP request. */
-export abstract class BaseServer<Remote, Data, Local, Request> {
+export abstract class BaseServer<Remote, Data, Local, Request, Inferred = ByHand> {
+  /** What `connect<typeof server>` reads. It exists only as a type. */
+  declare readonly '~app'?: AppTypes<Remote, Inferred>;
   /** Were it typed by `Request`, no server would be an `AnyServer`. */
   readonly #core: ServerCore<Untyped>;
   #closing?: Promise<void>;
