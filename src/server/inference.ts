@@ -15,7 +15,7 @@ export type Inferring<Remote, Data, Methods, Values, Given extends PropertyKey> 
 ]
   ? unknown
   : { methods?: Methods | undefined; values?: Values | undefined } & {
-      methods?: InGroups<CallHandler<Context<Remote, Data>>>;
+      methods?: InGroups<CallHandler<Context<Remote, Data>>> | undefined;
     } & { [Name in Given]?: unknown };
 
 /** The levels are written out, since the compiler infers nothing from inside a recursive group. */

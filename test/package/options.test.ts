@@ -8,9 +8,14 @@ import { root } from '../support/programs.js';
 
 const entries = ['index', 'lite', 'protocol', 'server', 'redis', 'otel', 'web', 'stdio'];
 
-/** What a program hands us that holds no options: other people's objects, and messages. */
-const NOT_OPTIONS =
-  /^(Socket|SocketEvent|WebPort|EmitterPort|CrosswsPeer|CrosswsHooks|Envelope|RpcError|CloseInfo)$/;
+/** What a program hands us that holds no options. */
+const NOT_OPTIONS = [
+  // Other people's objects, and messages.
+  ...['Socket', 'SocketEvent', 'WebPort', 'EmitterPort', 'CrosswsPeer', 'CrosswsHooks', 'BlobLike'],
+  ...['Envelope', 'RpcError', 'CloseInfo'],
+  // The program's own values: as they arrive, and in a patch, where `undefined` would erase a member.
+  ...['RichMembers', 'SomeMembers', 'Enumerable', 'JsonMethod', 'Presence'],
+];
 
 /** Finds each optional member of ours in anything that a public function, method or class takes. */
 function findOptions() {
@@ -28,7 +33,7 @@ function findOptions() {
   function follow(found: ts.Symbol | undefined, isGiven: boolean) {
     const symbol =
       found && found.flags & ts.SymbolFlags.Alias ? checker.getAliasedSymbol(found) : found;
-    if (!symbol || NOT_OPTIONS.test(symbol.name)) return;
+    if (!symbol || NOT_OPTIONS.includes(symbol.name)) return;
     for (const declaration of symbol.declarations ?? []) {
       if (!declaration.getSourceFile().fileName.startsWith(join(root, 'dist'))) continue;
       // Whoever holds a server or a peer got it from us, even when they pass it back.
