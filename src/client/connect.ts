@@ -26,7 +26,7 @@ export function connect<App, Data = unknown, Local = LocalOf<App>>(
 /** Never compiles. It says why this `App` cannot be used so. */
 // eslint-disable-next-line @typescript-eslint/no-unused-vars
 export function connect<App, Data = unknown, Local = unknown>(
-  url: Refusal<App>,
+  url: Refusal<App> & string,
   ...options: RefusedOptions<App>
 ): Refusal<App>;
 /**

@@ -148,7 +148,10 @@ export type AppOptions<App, Options> = {
   rich: [options: Options & { values: Values }];
 }[KindOf<App>];
 
-/** The overload that only explains. It takes `Refusal` in place of a URL. */
+/**
+ * The overload that only explains. It takes `Refusal & string` in place of a URL: the `string` lets a
+ * wrapper that is declared as `typeof connect` pass its URL on.
+ */
 export type RefusedOptions<App> = {
   contract: Skip;
   refused: [options?: Untyped];

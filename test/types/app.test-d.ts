@@ -248,6 +248,14 @@ test('context.server is typed by method.for, and a context written by hand needs
   methods.chat.ask({ team: 'a' }, { ...context, server: { user() {} } });
 });
 
+test('a wrapper may be declared with the type of the function that it wraps', () => {
+  const dial: typeof connect = (url, options) => connect(url, { ...options, resume: true });
+  const dialLite: typeof connectLite = (url, options) => connectLite(url, options);
+  const start: typeof serve = (options) => serve({ ...options, port });
+  const create: typeof createServer = (options) => createServer(options);
+  void [dial, dialLite, start, create];
+});
+
 test('code that is generic in its contract or its methods compiles', async () => {
   const dial = <Api>(options: ConnectOptions<Api>): Peer<Api> => connect<Api>(url, options);
   const plainly = <Api extends object>(): Peer<Api> => connect<Api>(url);

@@ -120,17 +120,20 @@ export function createServer<
   Data = unknown,
   Local = Untyped,
   Methods = unknown,
+  // A wrapper that is declared as `typeof createServer` needs the same type parameters in each overload.
+  Values = unknown,
   Given extends keyof WebServerOptions = never,
   IsByHand = false,
 >(
-  options: WebServerOptions<Remote, Data, Local> & Inferring<Remote, Data, Methods, unknown, Given>,
+  options: WebServerOptions<Remote, Data, Local> & Inferring<Remote, Data, Methods, Values, Given>,
   ...none: OnlyWithoutSource<Methods, Given, IsByHand>
 ): Promise<
   AnyServer<Remote, Data, Local> &
-    InferringByHand<Given, IsByHand> & {
-      fetch(request: NoLogin, upgrade?: Upgrade): Promise<Response>;
-      readonly hooks: NoLogin;
-    }
+    InferringByHand<Given, IsByHand> &
+    // Such a wrapper's result is compared with this one, with `any` for `Methods`.
+    (unknown extends Methods
+      ? unknown
+      : { fetch(request: NoLogin, upgrade?: Upgrade): Promise<Response>; readonly hooks: NoLogin })
 >;
 /** With both `authenticate` and `login`, `peer.data` is inferred from `login` alone. */
 export function createServer<
