@@ -60,6 +60,21 @@ test('App, its guards and its peers can be exported', { timeout: 120_000 }, () =
   expect(problemsIn(sources, { declaration: true })).toEqual([]);
 });
 
+test.each([
+  ['server', 'serve', 'ServeOptions'],
+  ['web', 'createServer', 'WebServerOptions'],
+])(
+  'a program that imports only wirepeer/%s can export its server',
+  { timeout: 120_000 },
+  (entry, start, options) => {
+    const source = `import { ${start} as start, type ${options} as Options } from 'wirepeer/${entry}';
+      export const server = await start({ methods: { who: (_, { peer }) => peer.id } });
+      export const wrapper = (options: Options) => start(options);
+      export const generic = <R, D, L>(options: Options<R, D, L>) => start(options);`;
+    expect(problemsIn({ 'server.mts': source }, { declaration: true })).toEqual([]);
+  },
+);
+
 test("context.server needs none of Node's types", { timeout: 120_000 }, () => {
   const source = `import { method } from 'wirepeer';
     export const open = method.for<{ toast(): void }>();
