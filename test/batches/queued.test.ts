@@ -136,11 +136,12 @@ test.each(['is aborted', 'times out'])(
 );
 
 test('only that entry fails in a batch that is held for the next server', async () => {
-  const { peer, frames, retire, finish, send, failures, comeBack } = await connected({
+  const { peer, link, frames, retire, finish, send, failures, comeBack } = await connected({
     b: { timeout: 5 },
   });
   const slow = peer.request('slow');
   await peer.request('ping');
+  link.up = false;
   const closed = retire({ timeout: Infinity });
   // From the first refusal on, the client holds its calls.
   const refused = peer.request('ping');
@@ -148,8 +149,9 @@ test('only that entry fails in a batch that is held for the next server', async 
   const outcomes = send(['a', 'b', 'c']);
   await failures.next();
   finish.open();
-  await Promise.all([slow, closed, refused]);
+  await Promise.all([slow, closed]);
   expect(await comeBack()).toEqual([['a', 'c']]);
+  await refused;
   expect(await outcomes).toEqual([answered('a'), timedOut, answered('c')]);
 });
 
