@@ -117,6 +117,16 @@ describe.each<[string, unknown, () => Promise<string>, string, unknown, ConnectO
   ['anvil', anvilPath, anvil, 'eth_chainId', '0x7a69', {}],
   ['node --inspect', true, inspector, 'Runtime.enable', {}, { version: 'none' }],
 ])('%s', (_, found, start, method, answer, options) => {
+  test.skipIf(!found)('answers a call that leaves with the request for a session', async () => {
+    const peer = client(await start(), { ...options, resume: true });
+    const trouble = events(peer, 'reconnecting');
+    peer.on('protocolError', trouble.push);
+    expect(await peer.request(method)).toEqual(answer);
+    await peer.ready();
+    expect(trouble.all).toEqual([]);
+    await peer.close();
+  });
+
   test.skipIf(!found)('gives an ordinary connection for resume, and survives probes', async () => {
     const heartbeat = { interval: 20, timeout: 5000 };
     const peer = client(await start(), { ...options, resume: true, heartbeat });
