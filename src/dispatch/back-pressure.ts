@@ -88,6 +88,11 @@ export class BackPressure {
     return this.#waitsForInput > 0 || this.#host.expectsInput;
   }
 
+  /** Whether any of our streams waits for its reader. */
+  hasUnreadStreams(): boolean {
+    return this.#waitsForInput > 0;
+  }
+
   /** Keeps the socket being read during a wait that only a frame from the other end can end. */
   async readDuring(wait: () => Promise<unknown>): Promise<void> {
     this.#waitsForInput++;

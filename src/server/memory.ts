@@ -188,6 +188,9 @@ export class MemoryBudget {
       else if (isTight && stalledTicks >= MAX_STALLED_TICKS && account.bytes > this.lightBytes)
         account.evict();
     }
+    // Nobody else can have the overdraft until this one has been paid back.
+    if (this.#waiting.size > 0 && this.#overdraft?.pollStreams() === MAX_STALLED_TICKS)
+      this.#overdraft.evict();
     if (++this.#ticks % TICKS_PER_KEEPALIVE === 0) {
       for (const account of this.#waiting.keys()) account.keepAlive();
       // A wait for input may have begun, and with it a need for the overdraft.
@@ -215,6 +218,8 @@ export class Account implements MemoryAccount {
   #isBlocked = false;
   /** How many keepalives its held sender has been sent since it last freed anything. */
   #keepAlives = 0;
+  /** For how many polls its streams have waited for their reader, with nothing freed. */
+  #unreadTicks = 0;
 
   constructor(budget: MemoryBudget, holder: AccountHolder) {
     this.#budget = budget;
@@ -245,7 +250,7 @@ export class Account implements MemoryAccount {
     if (this.#leftovers && this.#holder.runningBytes === 0) this.#leftovers = undefined;
     const after = (this.#bytes =
       this.#holder.totalBytes + this.#unsentBytes + (this.#leftovers?.total ?? 0));
-    if (after < before) this.#keepAlives = 0;
+    if (after < before) this.#keepAlives = this.#unreadTicks = 0;
     if (after !== before) this.#budget.onChange(before, after);
   }
 
@@ -343,6 +348,15 @@ export class Account implements MemoryAccount {
       stalledTicks: isMoving ? 0 : last.stalledTicks + 1,
     };
     return this.#sending.stalledTicks;
+  }
+
+  /**
+   * Returns for how many polls the client has left its streams unread. That is its own doing only if
+   * it has the overdraft: otherwise its credit may be in a socket that we have stopped reading.
+   */
+  pollStreams(): number {
+    const isUnread = this.#connection?.session?.backPressure.hasUnreadStreams();
+    return (this.#unreadTicks = isUnread ? this.#unreadTicks + 1 : 0);
   }
 
   #readUnsent(): void {
