@@ -9,17 +9,21 @@ import * as redis from 'redis';
 /** The part of a node-redis client that the backplane uses. Versions 5 and 6 both have it. */
 export interface Client {
   readonly isOpen: boolean;
+  readonly isReady: boolean;
   readonly options?: ClientOptions | undefined;
   duplicate(overrides: object): Client;
   connect(): Promise<unknown>;
   destroy(): void;
-  on(event: 'error', listener: (error: unknown) => void): unknown;
+  on(event: 'error' | 'sharded-channel-moved', listener: (error: unknown) => void): unknown;
   sendCommand(args: string[]): Promise<unknown>;
   subscribe(channel: string, listener: (message: string, channel: string) => void): Promise<void>;
   unsubscribe(channel: string): Promise<void>;
+  sSubscribe(channel: string, listener: (message: string, channel: string) => void): Promise<void>;
+  sUnsubscribe(channel: string): Promise<void>;
+  getPubSubListeners(type: 'SHARDED'): Map<string, unknown>;
 }
 
-interface ClientOptions {
+export interface ClientOptions {
   readonly database?: number;
   readonly socket?: SocketOptions;
   readonly credentialsProvider?: { readonly type: string };
@@ -60,7 +64,7 @@ export function fromUrl(url: string): ClientSource {
   const socket = { host: hostname.replace(/^\[|\]$/g, ''), tls: protocol === 'rediss:' };
   return {
     name: `Redis at ${host}`,
-    create: (signal) => redis.createClient({ url, ...overrides(socket, signal) }),
+    create: (signal) => redis.createClient({ url, ...overrides({ socket }, signal) }),
   };
 }
 
@@ -69,13 +73,7 @@ export function fromClient(client: Client): ClientSource {
 }
 
 export function duplicate(client: Client, signal: AbortSignal): Client {
-  const { socket = {}, credentialsProvider: provider } = client.options ?? {};
-  return client.duplicate({
-    ...overrides(socket, signal),
-    ...(provider?.type === 'streaming-credentials-provider' && {
-      credentialsProvider: disposingOnAbort(provider as StreamingProvider, signal),
-    }),
-  });
+  return client.duplicate(overrides(client.options ?? {}, signal));
 }
 
 /**
@@ -111,9 +109,15 @@ export function addressOf(client: Client): string {
  * Turns off node-redis's own reconnection, queue limits and timeouts. `RedisConnection` handles
  * failures itself, so that it can replace both clients together and report each loss.
  */
-function overrides(socket: SocketOptions, signal: AbortSignal): object {
+export function overrides(
+  { socket = {}, credentialsProvider: provider }: ClientOptions,
+  signal: AbortSignal,
+): { socket: object; commandOptions: object; [option: string]: unknown } {
   const { host, tls, servername } = socket;
   return {
+    ...(provider?.type === 'streaming-credentials-provider' && {
+      credentialsProvider: disposingOnAbort(provider as StreamingProvider, signal),
+    }),
     disableOfflineQueue: true,
     commandsQueueMaxLength: undefined,
     // This also drops a user's `typeMapping`, which would change the types of replies.

@@ -11,9 +11,13 @@ import { byteLength, MIB } from '../util/bytes.js';
 import { toError } from '../util/errors.js';
 import { backoffDelay, startTimer, waitAtMost } from '../util/timers.js';
 import type { ClientSource } from './client-source.js';
-import { Link, PROBE_INTERVAL, type Role } from './link.js';
+import { ClusterLink } from './cluster-link.js';
+import { clusterOf, ClusterSource } from './cluster-source.js';
+import { type Link, type LinkListener, PROBE_INTERVAL, type Role } from './link.js';
 import type { Publisher } from './publisher.js';
-import { type LogConnection, RedisTopicLog, TOPIC_CHANNELS } from './topic-log.js';
+import { ClusterModeError, SingleLink } from './single-link.js';
+import { clusterLayout, singleLayout, withBraces, withoutBraces } from './topic-layout.js';
+import { type LogConnection, RedisTopicLog } from './topic-log.js';
 
 /** The wait, in ms, before reconnecting. It is short because messages are lost meanwhile. */
 const RETRY_DELAYS = { minDelay: 200, maxDelay: 1000, jitter: 1 };
@@ -32,7 +36,7 @@ const MESSAGE_OVERHEAD = 512;
 export class RedisConnection implements BackplaneConnection {
   /** The database's number. Redis itself shares its channels between all databases. */
   scope?: string;
-  readonly #source: ClientSource;
+  #source: ClientSource | ClusterSource;
   readonly #prefix: string;
   readonly #listener: BackplaneListener;
   /** The channels that this node should be subscribed to. They are restored after a reconnect. */
@@ -47,7 +51,7 @@ export class RedisConnection implements BackplaneConnection {
   #inFlightSize = 0;
   #log?: RedisTopicLog;
 
-  constructor(source: ClientSource, prefix: string, listener: BackplaneListener) {
+  constructor(source: ClientSource | ClusterSource, prefix: string, listener: BackplaneListener) {
     this.#source = source;
     this.#prefix = `${prefix}:`;
     this.#listener = listener;
@@ -56,47 +60,47 @@ export class RedisConnection implements BackplaneConnection {
   /** Makes the first connection. Unlike a later one, it is not retried: a failure rejects. */
   async open(): Promise<void> {
     try {
-      await this.#connect(this.#newLink());
+      await this.#connect(this.#newLink()).catch((error: unknown) => {
+        if (!(error instanceof ClusterModeError)) throw error;
+        this.#source = new ClusterSource(clusterOf(error.client));
+        return this.#connect(this.#newLink());
+      });
     } catch (cause) {
       await this.close();
       throw this.#outageError(cause);
     }
   }
 
-  async subscribe(channel: string): Promise<void> {
-    this.#wantedChannels.add(this.#prefix + channel);
-    await this.#readyLink().reconcile(this.#prefix + channel, this.#wantedChannels);
+  subscribe(channel: string): Promise<void> {
+    return this.#subscribe(this.#nameOf(channel));
   }
 
-  async unsubscribe(channel: string): Promise<void> {
-    this.#wantedChannels.delete(this.#prefix + channel);
-    if (this.#link?.isReady) {
-      await this.#link.reconcile(this.#prefix + channel, this.#wantedChannels);
-    }
+  unsubscribe(channel: string): Promise<void> {
+    return this.#unsubscribe(this.#nameOf(channel));
   }
 
   publish(channel: string, message: string): Promise<number> {
-    return this.#publish(message, (to) => to.sendAndCount(this.#prefix + channel, message));
+    return this.#publish(message, (to) => to.sendAndCount(this.#nameOf(channel), message));
   }
 
   send(channel: string, message: string): Promise<unknown> {
-    return this.#publish(message, (to) => to.send(this.#prefix + channel, message));
+    return this.#publish(message, (to) => to.send(this.#nameOf(channel), message));
   }
 
   async channels(start: string): Promise<string[]> {
-    const literal = (this.#prefix + start).replace(/[\\*?[\]]/g, '\\$&');
-    const channels = await this.#readyLink().channels(`${literal}*`);
-    return channels.map((channel) => channel.slice(this.#prefix.length));
+    const literal = this.#nameOf(start).replace(/[\\*?[\]]/g, '\\$&');
+    const names = await this.#readyLink().channels(`${literal}*`);
+    return names.map((name) => this.#channelOf(name));
   }
 
   openLog(limits: LogLimits): TopicLog {
+    const prefix = this.#prefix;
     const connection: LogConnection = {
-      prefix: this.#prefix,
-      database: this.scope!,
+      layout: this.#isCluster ? clusterLayout(prefix) : singleLayout(prefix, this.scope!),
       isReady: () => this.#link?.isReady ?? false,
       readyLink: () => this.#readyLink(),
-      subscribe: (channel) => this.subscribe(channel),
-      unsubscribe: (channel) => this.unsubscribe(channel),
+      subscribe: (name) => this.#subscribe(name),
+      unsubscribe: (name) => this.#unsubscribe(name),
     };
     return (this.#log = new RedisTopicLog(connection, limits));
   }
@@ -111,7 +115,31 @@ export class RedisConnection implements BackplaneConnection {
       await waitAtMost(PROBE_INTERVAL, Promise.all([flushed, this.#log?.flushed()]));
     }
     link?.destroy();
-    if (this.#source.close) await waitAtMost(PROBE_INTERVAL, this.#source.close().catch(ignore));
+    const closed = 'close' in this.#source ? this.#source.close?.() : undefined;
+    if (closed) await waitAtMost(PROBE_INTERVAL, closed.catch(ignore));
+  }
+
+  get #isCluster(): boolean {
+    return this.#source instanceof ClusterSource;
+  }
+
+  /** What a channel is called in Redis. */
+  #nameOf(channel: string): string {
+    return this.#isCluster ? withoutBraces(this.#prefix + channel) : this.#prefix + channel;
+  }
+
+  #channelOf(name: string): string {
+    return (this.#isCluster ? withBraces(name) : name).slice(this.#prefix.length);
+  }
+
+  async #subscribe(name: string): Promise<void> {
+    this.#wantedChannels.add(name);
+    await this.#readyLink().reconcile(name);
+  }
+
+  async #unsubscribe(name: string): Promise<void> {
+    this.#wantedChannels.delete(name);
+    if (this.#link?.isReady) await this.#link.reconcile(name);
   }
 
   async #publish<T>(message: string, action: (publisher: Publisher) => Promise<T>): Promise<T> {
@@ -135,23 +163,32 @@ export class RedisConnection implements BackplaneConnection {
   }
 
   #newLink(): Link {
-    const link: Link = new Link(this.#source, {
-      onMessage: (fullName, message) => {
-        const channel = fullName.slice(this.#prefix.length);
-        if (channel.startsWith(TOPIC_CHANNELS)) this.#log?.onMessage(channel, message);
-        else this.#listener.onMessage(channel, message);
+    const source = this.#source;
+    const listener: LinkListener = {
+      wanted: this.#wantedChannels,
+      onMessage: (name, message) => {
+        if (this.#log?.hasChannel(name)) this.#log.onMessage(name, message);
+        else this.#listener.onMessage(this.#channelOf(name), message);
       },
-      onRole: (role) => this.#handleRole(link, role),
       onFailure: (cause) => this.#handleFailure(link, cause),
-    });
+      onRole: (role) => this.#handleRole(link as SingleLink, role),
+      onLoss: (cause) => {
+        const problem = `Some messages through ${source.name} may be lost. ${cause.message}`;
+        if (this.#state !== 'closed') this.#listener.onError(new Error(problem, { cause }));
+      },
+      onRestored: (name) => this.#log?.onMessage(name),
+    };
+    const link =
+      source instanceof ClusterSource
+        ? new ClusterLink(source, listener)
+        : new SingleLink(source, listener);
     return (this.#link = link);
   }
 
   async #connect(link: Link): Promise<void> {
     await link.connect();
     this.scope = `${link.database}`;
-    const wanted = this.#wantedChannels;
-    await Promise.all([...wanted].map((channel) => link.reconcile(channel, wanted)));
+    await Promise.all([...this.#wantedChannels].map((name) => link.reconcile(name)));
     if (this.#link !== link || this.#state === 'closed') return;
     this.#state = 'up';
     this.#log?.onReconnect();
@@ -161,7 +198,7 @@ export class RedisConnection implements BackplaneConnection {
    * A replica passes nothing on to its master, so what this node publishes there reaches only that
    * replica's other nodes. The link is kept all the same, because those may be the whole cluster.
    */
-  #handleRole(link: Link, role: Role): void {
+  #handleRole(link: SingleLink, role: Role): void {
     if (this.#state !== 'up' && this.#state !== 'replica') return;
     const wasReplica = this.#state === 'replica';
     this.#state = role === 'replica' ? 'replica' : 'up';
@@ -176,8 +213,8 @@ export class RedisConnection implements BackplaneConnection {
    * Replaces `link` if a new connection reaches a master. A DNS name or a proxy may lead to the new
    * master after a failover, while open sockets stay with the old one.
    */
-  async #seekMaster(link: Link): Promise<void> {
-    const scout = new Link(this.#source, { onMessage: ignore, onRole: ignore, onFailure: ignore });
+  async #seekMaster(link: SingleLink): Promise<void> {
+    const scout = link.another({ wanted: new Set(), onMessage: ignore, onFailure: ignore });
     this.#scout = scout;
     try {
       await scout.connect();

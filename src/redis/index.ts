@@ -5,15 +5,20 @@ import { assert, withDefaults } from '../util/checks.js';
 import { tryOrUndefined } from '../util/errors.js';
 import { isObject } from '../util/objects.js';
 import { type Client, type ClientSource, fromClient, fromUrl } from './client-source.js';
+import { assertClusterSupport, type Cluster, ClusterSource } from './cluster-source.js';
 import { RedisConnection } from './connection.js';
 import { type Sentinel, SentinelSource } from './sentinel.js';
 
 export interface RedisBackplaneOptions {
-  /** `redis://` or `rediss://`, with any credentials. Default `redis://127.0.0.1:6379`. */
+  /**
+   * `redis://` or `rediss://`, with any credentials. For Redis Cluster, that of any of its nodes.
+   * Default `redis://127.0.0.1:6379`.
+   */
   url?: string | undefined;
   /**
-   * In place of `url`: your own client from node-redis's `createClient` or `createSentinel`. The
-   * backplane opens its own connections with that client's options, and never closes yours.
+   * In place of `url`: your own client from node-redis's `createClient`, `createSentinel` or
+   * `createCluster`. The backplane opens its own connections with that client's options, and never
+   * closes yours.
    */
   client?: { readonly isOpen: boolean; connect(): Promise<unknown> } | undefined;
   /**
@@ -25,7 +30,7 @@ export interface RedisBackplaneOptions {
 
 /**
  * Joins servers through Redis publish and subscribe. It stores keys only for topics, if any are
- * used. Needs version 5 or later of the `redis` package.
+ * used. Needs version 5 or later of the `redis` package, and for Redis Cluster 6.1 or later.
  *
  * @example await serve({ port: 8080, backplane: redisBackplane({ url: process.env.REDIS_URL }) });
  */
@@ -61,14 +66,17 @@ function urlSource(url: string): () => ClientSource {
 }
 
 /** Tells clients apart by their methods: they may come from another copy of the `redis` package. */
-function clientSource(client: unknown): () => ClientSource {
+function clientSource(client: unknown): () => ClientSource | ClusterSource {
   const has = (name: string): boolean => isObject(client) && typeof client[name] === 'function';
-  assert(!has('nodeClient'), 'redisBackplane does not support Redis Cluster');
+  if (has('nodeClient')) {
+    assertClusterSupport(client as object);
+    return () => new ClusterSource(client as Cluster);
+  }
   if (has('getMasterNode') && has('_execute')) return () => new SentinelSource(client as Sentinel);
   assert(
     has('duplicate') && has('withTypeMapping'),
     'redisBackplane.client must come from createClient or createSentinel, in version 5 or later ' +
-      'of the redis package',
+      'of the redis package, or from createCluster',
   );
   return () => fromClient(client as Client);
 }

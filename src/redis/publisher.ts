@@ -1,8 +1,14 @@
 // Publishing through Redis, for a caller that needs to know how many nodes got the message.
 
 import { ignore } from '../util/async.js';
-import type { Client } from './client-source.js';
-import { flatten, isRefusal } from './replies.js';
+import { isRefusal } from './replies.js';
+
+/** The two commands, as a single Redis or a cluster has them. */
+export interface PublishCommands {
+  /** Resolves to Redis's count of receivers. Its promises settle in the order of the calls. */
+  publish(channel: string, message: string): Promise<number>;
+  count(channel: string): Promise<number>;
+}
 
 /**
  * Publishes in order, and counts a channel's subscribers. The count that `PUBLISH` itself returns
@@ -10,16 +16,16 @@ import { flatten, isRefusal } from './replies.js';
  * subscribers of replicas, which do get the message.
  */
 export class Publisher {
-  readonly #client: Client;
-  /** Resolves once every message so far has been handed to `#client`, or given up. */
+  readonly #commands: PublishCommands;
+  /** Resolves once every message so far has been handed to `#commands`, or given up. */
   #lastTurn: Promise<unknown> = Promise.resolve();
-  /** The last `PUBLISH`. Redis replies in order, so all earlier ones are done when it is. */
+  /** The last `PUBLISH`. All earlier ones are done when it is. */
   #lastReply?: Promise<number>;
   /** Cleared when Redis refuses `PUBSUB NUMSUB`. `PUBLISH`'s own count is then all that there is. */
   #canCount = true;
 
-  constructor(client: Client) {
-    this.#client = client;
+  constructor(commands: PublishCommands) {
+    this.#commands = commands;
   }
 
   send(channel: string, message: string): Promise<unknown> {
@@ -64,14 +70,13 @@ export class Publisher {
   }
 
   #publish(channel: string, message: string): Promise<number> {
-    this.#lastReply = this.#client.sendCommand(['PUBLISH', channel, message]) as Promise<number>;
-    return this.#lastReply;
+    return (this.#lastReply = this.#commands.publish(channel, message));
   }
 
   async #count(channel: string): Promise<number | undefined> {
     if (!this.#canCount) return undefined;
     try {
-      return Number(flatten(await this.#client.sendCommand(['PUBSUB', 'NUMSUB', channel]))[1]);
+      return await this.#commands.count(channel);
     } catch (error) {
       if (!isRefusal(error)) throw error;
       this.#canCount = false;

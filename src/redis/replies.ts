@@ -4,9 +4,11 @@ import type { LogError } from '../server/cluster/backplane.js';
 import { quote, toError } from '../util/errors.js';
 
 /** Replies of a Redis that is starting, or that has lost its master. They end by themselves. */
-const NOT_READY = /\b(LOADING|MASTERDOWN)\b/;
+const NOT_READY = /\b(LOADING|MASTERDOWN|CLUSTERDOWN)\b/;
 /** Replies of a Redis that cannot write, or run scripts, for the time being. */
 const BUSY = /\b(OOM|BUSY|READONLY|MISCONF|NOREPLICAS|NOSCRIPT)\b/;
+/** Replies about a slot whose keys are on their way to another master, and so are not all in one. */
+const MIGRATING = /\bTRYAGAIN\b|non local key/;
 const FORBIDDEN = /\b(NOPERM|ACL)\b|The user executing the script/;
 
 /** Whether Redis answered that it does not have a command, or that the ACL forbids it. */
@@ -34,8 +36,19 @@ export interface Failure {
 
 export function failureOfReply(cause: unknown, isUnsure = false): Failure {
   const { message } = toError(cause);
-  const kind = NOT_READY.test(message) ? 'outage' : BUSY.test(message) ? 'busy' : 'refusal';
+  const isBusy = BUSY.test(message) || MIGRATING.test(message);
+  const kind = NOT_READY.test(message) ? 'outage' : isBusy ? 'busy' : 'refusal';
   return { cause, kind, isUnsure };
+}
+
+/** Whether a command was turned away because its slot is moving. It may be sent again. */
+export function isMigrating(error: unknown): boolean {
+  return toError(error).message.startsWith('TRYAGAIN');
+}
+
+/** Whether node-redis turned a command away, because it has no socket to the master. */
+export function isOffline(error: unknown): boolean {
+  return toError(error).message === 'The client is offline';
 }
 
 export function toLogError(isAppend: boolean, topic: string, failure: Failure): LogError {

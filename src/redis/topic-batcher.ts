@@ -6,9 +6,11 @@ import type { LogLimits } from '../server/cluster/backplane.js';
 import { MIB } from '../util/bytes.js';
 import { Queue } from '../util/collections.js';
 import { toError } from '../util/errors.js';
-import { nextTurn } from '../util/timers.js';
+import { nextTurn, startTimer } from '../util/timers.js';
 import type { Link } from './link.js';
-import { type Failure, failureOfReply, isErrorReply } from './replies.js';
+import { type Failure, failureOfReply, isErrorReply, isMigrating, isOffline } from './replies.js';
+import { TopicBudget, type Trim, type Usage } from './topic-budget.js';
+import type { TopicLayout } from './topic-layout.js';
 import { TOPIC_SCRIPT } from './topic-script.js';
 
 const SCRIPT_SHA = createHash('sha1').update(TOPIC_SCRIPT).digest('hex');
@@ -22,6 +24,9 @@ const MAX_QUEUED_BYTES = 64 * MIB;
 const OPERATION_OVERHEAD = 1024;
 /** Stands for `Infinity` in the script. As a time it is 139 years. */
 const UNLIMITED = 2 ** 42;
+/** While a slot's keys are being moved, its script is tried this often, this many ms apart. */
+const MIGRATION_TRIES = 50;
+const MIGRATION_DELAY = 20;
 
 export interface Operation {
   readonly name: 'append' | 'renew' | 'read';
@@ -33,14 +38,12 @@ export interface Operation {
   onFailure(failure: Failure): void;
 }
 
-interface BatcherSettings {
-  /** What the name of each key begins with. */
-  readonly keyPrefix: string;
-  readonly channelPrefix: string;
-  readonly limits: LogLimits;
-  /** Throws during an outage. */
-  readyLink(): Link;
-}
+/** What the script is told of an operation. */
+type Step = Pick<Operation, 'args'> & { readonly name: string; readonly topic?: string };
+/** How an operation ended: its head and result, or why it failed. */
+type Outcome = [head: string, result?: unknown] | Failure;
+
+const USAGE: Step = { name: 'usage', args: () => ['', '', ''] };
 
 /**
  * Sends operations to the script, with one batch in flight. With two, the second could overtake a
@@ -50,7 +53,12 @@ interface BatcherSettings {
  * of appends, a reader would get one page for each pass of that queue, and fall off the log.
  */
 export class TopicBatcher {
-  readonly #settings: BatcherSettings;
+  readonly #layout: TopicLayout;
+  readonly #limits: LogLimits;
+  /** Throws during an outage. */
+  readonly #readyLink: () => Link;
+  /** With only one partition, the script keeps to the limits by itself. */
+  readonly #budget: TopicBudget | undefined;
   /** The most that one batch writes, and the most that it reads, but for one last item. */
   readonly #batchBytes: number;
   /** Appends and renewals. A renewal finds where a reader starts, so it must keep its place. */
@@ -61,9 +69,12 @@ export class TopicBatcher {
   /** Set while there are operations, and resolves once all are settled. */
   flushed: Promise<void> | undefined;
 
-  constructor(settings: BatcherSettings) {
-    this.#settings = settings;
-    this.#batchBytes = Math.min(MAX_BATCH_BYTES, settings.limits.maxTotalBytes / 16);
+  constructor(layout: TopicLayout, limits: LogLimits, readyLink: () => Link) {
+    this.#layout = layout;
+    this.#limits = limits;
+    this.#readyLink = readyLink;
+    this.#batchBytes = Math.min(MAX_BATCH_BYTES, limits.maxTotalBytes / 16);
+    if (layout.isSharded) this.#budget = new TopicBudget(limits, (...args) => this.#visit(...args));
   }
 
   add(operation: Operation): void {
@@ -105,51 +116,111 @@ export class TopicBatcher {
     return batch;
   }
 
+  /** Runs the script once for each partition that the batch has a topic in. */
   async #send(batch: Operation[]): Promise<void> {
+    const groups = new Map<number, Operation[]>();
+    for (const operation of batch) {
+      const partition = this.#layout.partitionOf(JSON.stringify(operation.topic));
+      if (!groups.get(partition)?.push(operation)) groups.set(partition, [operation]);
+    }
+    const replyBytes = this.#batchBytes / groups.size;
+    const outcomes = await Promise.all(
+      [...groups].map(([partition, group]) => this.#run(partition, group, replyBytes)),
+    );
+    if (this.#budget) await this.#budget.enforce();
+    const flat = outcomes.flat();
+    [...groups.values()].flat().forEach((operation, index) => settle(operation, flat[index]!));
+  }
+
+  async #visit(partition: number, trim?: Trim): Promise<void> {
+    const args = (): ReturnType<Step['args']> => [
+      trim!.measure,
+      `${Math.floor(trim!.bytes)}`,
+      `${Math.floor(trim!.until)}`,
+    ];
+    await this.#run(partition, trim ? [{ name: 'trim', args }] : [], 0);
+  }
+
+  /** Resolves to the outcome of each step. It never rejects. */
+  async #run(partition: number, steps: Step[], replyBytes: number): Promise<Outcome[]> {
     let link: Link | undefined;
-    let replies: [status: string, headOrMessage: string, result?: unknown][];
     try {
-      link = this.#settings.readyLink();
-      replies = (await this.#evaluate(link, batch)) as typeof replies;
+      link = this.#readyLink();
+      const sent = this.#budget ? [...steps, USAGE] : steps;
+      const call = (): string[] => this.#argumentsFor(partition, sent, replyBytes);
+      const replies = (await evaluate(link, call)) as [string, string, unknown?][];
+      const usage = this.#budget && replies.pop()![2];
+      if (usage) this.#budget.record(partition, toUsage(usage as number[]));
+      return replies.map(([status, text, result]) =>
+        status === 'ok' ? [text, result] : failureOfReply(new Error(text), status === 'unsure'),
+      );
     } catch (cause) {
       // The script catches its own errors, so an error from Redis means that it did not start.
       const failure: Failure = isErrorReply(cause)
         ? failureOfReply(cause)
-        : { cause, kind: 'outage', isUnsure: link !== undefined };
-      for (const operation of batch) operation.onFailure(failure);
-      return;
-    }
-    batch.forEach((operation, index) => {
-      const [status, text, result] = replies[index]!;
-      try {
-        if (status === 'ok') return operation.onReply(text, result);
-        operation.onFailure(failureOfReply(new Error(text), status === 'unsure'));
-      } catch (cause) {
-        // Something other than the script has written to the keys.
-        operation.onFailure({ cause, kind: 'refusal', isUnsure: true });
-      }
-    });
-  }
-
-  async #evaluate(link: Link, batch: Operation[]): Promise<unknown> {
-    try {
-      return await link.command(['EVALSHA', SCRIPT_SHA, ...this.#argumentsFor(batch)]);
-    } catch (error) {
-      if (!toError(error).message.startsWith('NOSCRIPT')) throw error;
-      return link.command(['EVAL', TOPIC_SCRIPT, ...this.#argumentsFor(batch)]);
+        : { cause, kind: 'outage', isUnsure: link !== undefined && !isOffline(cause) };
+      return steps.map(() => failure);
     }
   }
 
-  #argumentsFor(batch: Operation[]): string[] {
-    const { keyPrefix, channelPrefix, limits } = this.#settings;
-    const { maxItems, maxAge, maxTotalBytes, maxTopicBytes, maxOverheadBytes } = limits;
-    const replyBytes = this.#batchBytes;
+  #argumentsFor(partition: number, steps: Step[], replyBytes: number): string[] {
+    const { isSharded } = this.#layout;
+    const start = this.#layout.keyStart(partition);
+    const names = steps.map(({ topic }) => (topic === undefined ? '' : JSON.stringify(topic)));
+    // Only for the keys that it is told of does Redis check that they have not been moved elsewhere.
+    const topics = isSharded ? [...new Set(names)].filter(Boolean) : [];
+    const keys = [
+      'idle',
+      'oldest',
+      'sizes',
+      ...topics.flatMap((it) => [`head:${it}`, `items:${it}`]),
+    ];
+    const { maxItems, maxAge, maxTotalBytes, maxTopicBytes } = this.#limits;
+    const maxOverheadBytes =
+      this.#budget?.maxOverheadOf(partition) ?? this.#limits.maxOverheadBytes;
     const numbers = [maxItems, maxAge, maxTotalBytes, maxTopicBytes, maxOverheadBytes, replyBytes];
     return [
-      ...['3', `${keyPrefix}idle`, `${keyPrefix}oldest`, `${keyPrefix}sizes`],
-      ...[keyPrefix, channelPrefix, nanoid(8)],
+      ...[`${keys.length}`, ...keys.map((key) => start + key)],
+      ...[start, this.#layout.channelStart(partition), nanoid(8)],
       ...numbers.map((number) => `${Math.ceil(Math.min(number, UNLIMITED))}`),
-      ...batch.flatMap((it) => [it.name, JSON.stringify(it.topic), ...it.args()]),
+      isSharded ? 'SPUBLISH' : 'PUBLISH',
+      ...steps.flatMap((step, index) => [step.name, names[index]!, ...step.args()]),
     ];
   }
+}
+
+/** `call` gives the count of the keys, the keys and the arguments, afresh for each try. */
+async function evaluate(link: Link, call: () => string[]): Promise<unknown> {
+  let script = ['EVALSHA', SCRIPT_SHA];
+  for (let tries = 1; ; tries++) {
+    const args = call();
+    try {
+      return await link.command([...script, ...args], args[1]!);
+    } catch (error) {
+      if (tries === MIGRATION_TRIES) throw error;
+      if (toError(error).message.startsWith('NOSCRIPT')) script = ['EVAL', TOPIC_SCRIPT];
+      else if (!isMigrating(error)) throw error;
+      else await new Promise<void>((resolve) => startTimer(MIGRATION_DELAY, resolve));
+    }
+  }
+}
+
+function settle(operation: Operation, outcome: Outcome): void {
+  if (!Array.isArray(outcome)) return operation.onFailure(outcome);
+  try {
+    operation.onReply(outcome[0], outcome[1]);
+  } catch (cause) {
+    // Something other than the script has written to the keys.
+    operation.onFailure({ cause, kind: 'refusal', isUnsure: true });
+  }
+}
+
+function toUsage([now, growth, total, overhead, ...times]: number[]): Usage {
+  const [item, topic] = times.map((time) => (time < 0 ? Infinity : time));
+  return {
+    now: now!,
+    growth: growth!,
+    bytes: { total: total!, overhead: overhead! },
+    oldest: { total: item!, overhead: topic! },
+  };
 }

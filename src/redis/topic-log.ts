@@ -14,12 +14,11 @@ import { toError } from '../util/errors.js';
 import type { Link } from './link.js';
 import { failureOfReply, isRefusal, toLogError } from './replies.js';
 import { type Operation, TopicBatcher } from './topic-batcher.js';
+import type { TopicLayout } from './topic-layout.js';
 
-/** What the log needs of its node's connection. Channels are named without the prefix. */
+/** What the log needs of its node's connection. Channels have their full names. */
 export interface LogConnection {
-  /** Ends with a colon. */
-  readonly prefix: string;
-  readonly database: string;
+  readonly layout: TopicLayout;
   isReady(): boolean;
   /** Throws during an outage. */
   readyLink(): Link;
@@ -27,32 +26,21 @@ export interface LogConnection {
   unsubscribe(channel: string): Promise<void>;
 }
 
-/** What the channel of every topic begins with. Nodes of early 0.1.0 subscribe to none of them. */
-export const TOPIC_CHANNELS = 'topics:v1:';
-
 type ItemReply = [cursor: string, age: number, types: string, text: string];
 
 /**
- * Topics in Redis Streams, over the connection's own two clients. No command blocks: a message on a
+ * Topics in Redis Streams, over the connection's own clients. No command blocks: a message on a
  * topic's channel says that it has grown, and the node then reads from where it was.
  */
 export class RedisTopicLog implements TopicLog {
   readonly #connection: LogConnection;
   readonly #batcher: TopicBatcher;
-  /** It names the database, since Redis shares its channels between all of them. */
-  readonly #channelStart: string;
   /** By channel. */
   readonly #watchers = new Map<string, TopicWatcher>();
 
   constructor(connection: LogConnection, limits: LogLimits) {
     this.#connection = connection;
-    this.#channelStart = `${TOPIC_CHANNELS}${connection.database}:`;
-    this.#batcher = new TopicBatcher({
-      keyPrefix: `${connection.prefix}topics:v1:`,
-      channelPrefix: connection.prefix + this.#channelStart,
-      limits,
-      readyLink: () => connection.readyLink(),
-    });
+    this.#batcher = new TopicBatcher(connection.layout, limits, () => connection.readyLink());
   }
 
   get isReady(): boolean {
@@ -118,7 +106,12 @@ export class RedisTopicLog implements TopicLog {
     };
   }
 
-  onMessage(channel: string, cursor: string): void {
+  hasChannel(channel: string): boolean {
+    return channel.startsWith(this.#connection.layout.start);
+  }
+
+  /** Without a cursor, it says that messages on the channel may have been lost. */
+  onMessage(channel: string, cursor?: string): void {
     this.#watchers.get(channel)?.onChange(cursor);
   }
 
@@ -127,7 +120,9 @@ export class RedisTopicLog implements TopicLog {
   }
 
   #channelOf(topic: string): string {
-    return this.#channelStart + JSON.stringify(topic);
+    const { layout } = this.#connection;
+    const name = JSON.stringify(topic);
+    return layout.channelStart(layout.partitionOf(name)) + name;
   }
 
   #run<T>(

@@ -1,8 +1,8 @@
 // The Lua that keeps topics inside Redis. topic-batcher.ts runs it.
 
 /**
- * Runs a batch of operations on topics, atomically. docs/topics.md describes the keys. Nodes of
- * several releases share them, so a change to their meaning needs a new version in their names.
+ * Runs a batch of operations on the topics of one partition, atomically. docs/topics.md describes the
+ * keys. Nodes of several releases share them, so a change to their meaning needs a new version.
  *
  * Its arguments are the settings that it names at the top, and then five for each operation: its
  * name, the quoted topic, and three of its own. Each gets the reply `['ok', head, ...results]`, or
@@ -16,7 +16,9 @@ local base, channelBase, random = ARGV[1], ARGV[2], ARGV[3]
 local maxItems, maxAge, maxTotalBytes = tonumber(ARGV[4]), tonumber(ARGV[5]), tonumber(ARGV[6])
 local maxTopicBytes, maxOverheadBytes = tonumber(ARGV[7]), tonumber(ARGV[8])
 local replyBytesLeft = tonumber(ARGV[9])
+local PUBLISH = ARGV[10]
 local IDLE, OLDEST, SIZES = KEYS[1], KEYS[2], KEYS[3]
+local INDEX = { IDLE, OLDEST, SIZES }
 
 -- Formatting is slow, and a batch uses the same few times over and over.
 local digits = setmetatable({}, { __index = function(known, number)
@@ -37,10 +39,13 @@ end
 local ITEM_OVERHEAD, STREAM_OVERHEAD = 128, 5120
 -- Each use of a topic deletes this many expired ones from the index, which outpaces their creation.
 local SWEEP_COUNT = 4
+-- Redis does nothing else meanwhile, so one trim drops no more items or topics than this.
+local MAX_TRIMMED = 256
 
 local clock = call('TIME')
 local now = clock[1] * 1000 + math.floor(clock[2] / 1000)
 local isWritten
+local growth = 0
 
 local function headKey(name) return base .. 'head:' .. name end
 local function itemsKey(name) return base .. 'items:' .. name end
@@ -109,9 +114,10 @@ local function save(topic)
     if counted == 0 then call('HINCRBY', SIZES, 'overhead', overheadOf(name)) end
     call('HINCRBY', SIZES, 'total', size - counted)
     call('HSET', SIZES, name, size)
+    growth = growth + size - counted
   end
   if call('PTTL', SIZES) < expiry - now then
-    for _, key in ipairs(KEYS) do call('PEXPIREAT', key, expiry) end
+    for _, key in ipairs(INDEX) do call('PEXPIREAT', key, expiry) end
   end
 end
 
@@ -153,6 +159,13 @@ local function isOverLimits(topic)
     (topic.count > maxItems or topic.bytes > maxTopicBytes or topic.oldest + maxAge <= now)
 end
 
+local function dropOldestOf(name, loaded)
+  local topic = loaded or load(name)
+  if not topic then return delete(name) end
+  dropOldest(topic)
+  save(topic)
+end
+
 -- Saves the topic within its own limits, and then brings all topics within theirs.
 local function trimAndSave(topic)
   while isOverLimits(topic) do dropOldest(topic) end
@@ -162,11 +175,7 @@ local function trimAndSave(topic)
     -- Within one millisecond the order is by name, which must not cost us the item just added.
     local name = names[1] == topic.name and topic.count == 1 and names[2] or names[1]
     if name == '' then return end
-    local victim = name == topic.name and topic or load(name)
-    if not victim then delete(name) else
-      dropOldest(victim)
-      save(victim)
-    end
+    dropOldestOf(name, name == topic.name and topic)
   end
 end
 
@@ -178,7 +187,7 @@ local function repairIndex()
   call('ZADD', IDLE, '+inf', '')
   call('ZADD', OLDEST, '+inf', '')
   call('HSET', SIZES, 'total', 0)
-  for _, key in ipairs(KEYS) do call('PEXPIREAT', key, now + maxAge + 1000) end
+  for _, key in ipairs(INDEX) do call('PEXPIREAT', key, now + maxAge + 1000) end
 end
 
 local function create(name, index)
@@ -270,8 +279,28 @@ function operations.read(name, index, after, sequence, count)
   return { 'ok', topic.cursor, items }
 end
 
+-- The last two are for topic-budget.ts. They name no topic.
+function operations.trim(_, _, measure, bytes, time)
+  for _ = 1, MAX_TRIMMED do
+    local order = measure == 'total' and OLDEST or IDLE
+    local name = call('ZRANGEBYSCORE', order, '-inf', math.min(now, time), 'LIMIT', 0, 1)[1]
+    if not name or counter(measure) <= tonumber(bytes) then break end
+    if order == OLDEST then dropOldestOf(name) else delete(name) end
+  end
+  return { 'ok', '' }
+end
+
+function operations.usage()
+  local function firstTime(key) return tonumber(call('ZRANGE', key, 0, 0, 'WITHSCORES')[2]) end
+  local function orNone(time) return time and time < math.huge and time or -1 end
+  return { 'ok', '', {
+    now, math.max(0, growth), counter('total'), counter('overhead'),
+    orNone(firstTime(OLDEST)), orNone(firstTime(IDLE)),
+  } }
+end
+
 local replies = {}
-for at = 10, #ARGV, 5 do
+for at = 11, #ARGV, 5 do
   isWritten = false
   local isOk, reply = pcall(operations[ARGV[at]], ARGV[at + 1], at, unpack(ARGV, at + 2, at + 4))
   if not isOk then
@@ -280,6 +309,6 @@ for at = 10, #ARGV, 5 do
   replies[#replies + 1] = reply
 end
 -- The items are stored even if this is refused. Readers then find them when they renew.
-for name, cursor in pairs(grown) do redis.pcall('PUBLISH', channelBase .. name, cursor) end
+for name, cursor in pairs(grown) do redis.pcall(PUBLISH, channelBase .. name, cursor) end
 return replies
 `;

@@ -82,6 +82,9 @@ interface Sender {
 export type Received<K extends MessageKind> = Headers[K] & Sender;
 type Receiver<K extends MessageKind> = (header: Received<K>, body: string) => void;
 
+/** Failures this close, in ms, are one outage. While one shard is down, the others still succeed. */
+const OUTAGE_GAP = 1000;
+
 /** The channel that every node subscribes to. */
 export const EVERYONE = 'all';
 /** The channel that only `node` subscribes to. */
@@ -114,8 +117,9 @@ export class MessageBus {
   readonly #report: (error: unknown) => void;
   readonly #receivers = new Map<unknown, Receiver<never>>();
   #connection?: BackplaneConnection | undefined;
-  /** Set by a backplane failure, and cleared by the next successful `publish`. */
+  /** Set by a backplane failure, and cleared by a successful `publish` well after the last one. */
   #inOutage = false;
+  #failedAt = 0;
   #lastSent?: Promise<unknown>;
   #listing?: Promise<string[]> | undefined;
 
@@ -128,8 +132,7 @@ export class MessageBus {
     this.#connection = await backplane.connect({
       onMessage: (_, message) => this.#receive(message),
       onError: (error) => {
-        this.#inOutage = true;
-        this.failures++;
+        this.#noteFailure();
         this.#report(error);
       },
     });
@@ -240,7 +243,7 @@ export class MessageBus {
     try {
       const line = JSON.stringify({ ...header, kind, from: this.node, scope: connection.scope });
       const reply = await write(connection, `${line}\n${body}`);
-      this.#inOutage = false;
+      this.#inOutage &&= performance.now() - this.#failedAt < OUTAGE_GAP;
       return reply;
     } catch (error) {
       this.#reportOutage(error);
@@ -262,7 +265,12 @@ export class MessageBus {
   /** Reports only the first failure of an outage, so that each lost message does not add one. */
   #reportOutage(error: unknown): void {
     if (this.#connection && !this.#inOutage) this.#report(error);
+    this.#noteFailure();
+  }
+
+  #noteFailure(): void {
     this.#inOutage = true;
+    this.#failedAt = performance.now();
     this.failures++;
   }
 }
