@@ -5,7 +5,7 @@ import { existsSync, mkdirSync, mkdtempSync, realpathSync, renameSync, rmSync } 
 import { dirname, join } from 'node:path';
 import { fileURLToPath } from 'node:url';
 
-/** Both releases call themselves 0.1.0. "Mixing versions" in docs/deployment.md tells them apart. */
+/** Both releases call themselves 0.1.0. docs/upgrading.md tells them apart. */
 export const COMMITS = {
   early: 'bb4cd5c66fc45a127262f3c7dcf8d8a442b93306',
   late: '90829b152bb0b7e7912aef4c22bd051413f37eec',
