@@ -12,6 +12,7 @@ const portable = {
 const entry = {
   ...portable,
   otel: 'src/otel/index.ts',
+  react: 'src/react/index.ts',
   server: 'src/server/index.ts',
   web: 'src/server/web/index.ts',
   redis: 'src/redis/index.ts',

@@ -20,6 +20,7 @@ const layers = [
   'stdio',
   'redis',
   'otel',
+  'react',
   'server/node',
   'server/web',
   'server',

@@ -129,6 +129,8 @@ type KindOf<App> = Read<App>['kind'];
 
 /** The server's contract, as its client sees it. */
 export type RemoteOf<App> = Read<App> extends { remote: infer Remote } ? Remote : Untyped;
+/** The same, where `App` may also be the contract itself. */
+export type ContractOf<App> = KindOf<App> extends 'contract' ? App : RemoteOf<App>;
 /** The page's contract, as the page's handlers see it. */
 export type LocalOf<App> = Read<App> extends { local: infer Local } ? Local : Untyped;
 

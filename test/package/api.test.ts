@@ -3,7 +3,7 @@ import ts from 'typescript';
 import { expect, test } from 'vitest';
 import { root } from '../support/programs.js';
 
-const entries = ['index', 'lite', 'protocol', 'server', 'redis', 'otel', 'web', 'stdio'];
+const entries = ['index', 'lite', 'protocol', 'server', 'redis', 'otel', 'web', 'stdio', 'react'];
 
 test('the public API is as recorded', { timeout: 60_000 }, async () => {
   const files = entries.map((entry) => join(root, 'dist', `${entry}.d.ts`));

@@ -6,7 +6,7 @@ import { closing } from '../support/cleanup.js';
 import { client, collect, server } from '../support/peers.js';
 import { root } from '../support/programs.js';
 
-const entries = ['index', 'lite', 'protocol', 'server', 'redis', 'otel', 'web', 'stdio'];
+const entries = ['index', 'lite', 'protocol', 'server', 'redis', 'otel', 'web', 'stdio', 'react'];
 
 /** What a program hands us that holds no options. */
 const NOT_OPTIONS = [

@@ -12,6 +12,7 @@ const PROGRAM = `
   import { type AsJson, connect, method, richValues, type Schema } from 'wirepeer';
   import 'wirepeer/lite';
   import 'wirepeer/otel';
+  import 'wirepeer/react';
   import 'wirepeer/protocol';
   import 'wirepeer/redis';
   import { serve } from 'wirepeer/server';
