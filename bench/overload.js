@@ -1,6 +1,6 @@
 // Usage: node overload.js [--loads a,b]
 // What does a load cost a second client, and the server's memory? The loads are those
-// of test/load. A full run rewrites its table in docs/.
+// of test/load. A full run rewrites its table in bench/README.md, and its peaks in docs/.
 
 import { parseArgs } from 'node:util';
 import { loads } from '../test/fixtures/overload/loads/index.js';
@@ -23,16 +23,33 @@ async function measure(name) {
     const { calls, answered, longestWait, peakHeap, peakRss } = await runLoad(name);
     if (answered < calls)
       throw new Error(`${calls - answered} of the second client's calls failed`);
-    return [longestWait, peakHeap / 1e6, peakRss / 1e6].map(whole);
+    return [longestWait, peakHeap / 1e6, peakRss / 1e6];
   } catch (error) {
     console.error(error.message);
     process.exitCode = 1;
-    return ['failed', '', ''];
+    return undefined;
   }
 }
 
-const rows = [];
-for (const name of names) rows.push([loads[name].title, ...(await measure(name))]);
+/** The worst figure of each column, in a sentence. */
+function peaks(results) {
+  const passed = results.filter(Boolean);
+  const failed = results.length - passed.length;
+  const [wait, heap, rss] = [0, 1, 2].map((column) =>
+    whole(Math.max(...passed.map((figures) => figures[column]))),
+  );
+  return (
+    `Over ${passed.length} such loads, the other client waited at most ${wait} ms. ` +
+    `The heap peaked at ${heap} MB, and RSS at ${rss} MB.${failed ? ` Another ${failed} failed.` : ''}`
+  );
+}
+
+const results = [];
+for (const name of names) results.push(await measure(name));
+const rows = names.map((name, index) => [
+  loads[name].title,
+  ...(results[index]?.map(whole) ?? ['failed', '', '']),
+]);
 const overload = table(['Load', 'Longest wait, ms', 'Peak heap, MB', 'Peak RSS, MB'], rows);
 console.log(overload);
-if (!flags.loads) fillIn({ overload });
+if (!flags.loads) fillIn({ overload, peaks: peaks(results) });

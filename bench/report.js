@@ -14,8 +14,15 @@ export function table(head, rows) {
     .join('\n');
 }
 
-/** Rewrites what stands between `<!-- name -->` and `<!-- end -->` in a file of the repository. */
-export function fillIn(sections, file = 'docs/performance.md') {
+/**
+ * Rewrites what stands between `<!-- name -->` and `<!-- end -->` in files of the repository. Each
+ * takes the sections that it has a place for.
+ */
+export function fillIn(sections, files = ['docs/performance.md', 'bench/README.md']) {
+  for (const file of [files].flat()) fillInFile(sections, file);
+}
+
+function fillInFile(sections, file) {
   const page = new URL(`../${file}`, import.meta.url);
   const filled = readFileSync(page, 'utf8').replace(
     /<!-- (\w+) -->.*?<!-- end -->/gs,

@@ -1,7 +1,7 @@
 // Usage: [BASELINE=other/dist] node run.js [--loads a,b] [--only a,b] [--rounds N] [--warm-ups N]
 // [--profile DIR]
-// Races the build in dist/ against its rivals, as docs/performance.md describes. A run with no
-// options and no BASELINE rewrites results.json, and the figures in the docs and the README.
+// Races the build in dist/ against its rivals, as bench/README.md describes. A run with no
+// options and no BASELINE rewrites results.json, and the figures in the docs and both READMEs.
 
 import { constants, cpus, totalmem } from 'node:os';
 import { chromiumVersion } from './browser/chromium.js';

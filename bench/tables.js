@@ -1,4 +1,4 @@
-// Turns results into the tables of docs/performance.md and the README.
+// Turns results into the tables of docs/performance.md, bench/README.md and the README.
 
 import { contenders } from './contenders/index.js';
 import { loads } from './loads.js';
@@ -97,7 +97,21 @@ function costsBesideBestRival(rows) {
   );
 }
 
-/** The sections of docs/performance.md. One with nothing to show is empty. */
+/** The load with the lowest ratio to a rival. */
+const worstOf = (rows) =>
+  rows.filter((load) => isRival(load.against)).toSorted((a, b) => a.ratio - b.ratio)[0];
+
+/** The sentences of docs/performance.md that hold figures. They need a full run. */
+export function sentences(results) {
+  const { title, ratio, against } = worstOf(measured(results));
+  const [plain, resumable] = ['wirepeer', 'wirepeer, resume'].map((name) => results.heap[name]);
+  return {
+    worst: `Our worst row is "${title}", at ${ratio.toFixed(2)}× the rate of ${against}.`,
+    idle: `An idle connection takes ${count(plain)} bytes of the server's heap, or ${count(resumable)} with resume.`,
+  };
+}
+
+/** The tables of docs/performance.md and bench/README.md. One with nothing to show is empty. */
 export function tables(results) {
   const all = measured(results);
   const calls = all.filter(
@@ -116,7 +130,7 @@ export function tables(results) {
 /** The README's tables. The load with the lowest ratio to a rival is there, headline or not. */
 export function headline(results) {
   const raced = measured(results).filter((load) => isRival(load.against));
-  const [worst] = raced.toSorted((a, b) => a.ratio - b.ratio);
+  const worst = worstOf(raced);
   const rates = table(
     ['Load', 'Per second', 'Fastest rival', 'Ratio'],
     raced
