@@ -42,7 +42,15 @@ export interface ResumeOptions<Data> {
   maxBytes?: number | undefined;
   /** How much is kept for all disconnected peers together. Past it the oldest end. Default 256 MiB. */
   maxTotalBytes?: number | undefined;
-  /** Names the user behind `peer.data`. A session resumes, and a login renews, only for the same one. */
+  /**
+   * Names the user behind `peer.data`. A session resumes, and a login renews, only for the same one.
+   * Prefer `userId`, which does this too.
+   *
+   * Give a string, a number, an object of those, or `null` for a guest: they are compared by value.
+   * `undefined` counts as a guest, with a warning. A function, a cycle or a very large object also
+   * warns, since only the server can compare it. An instance with neither public fields nor `toJSON`
+   * is an `error` event, and its connection can neither resume nor renew.
+   */
   identity?: ((data: Data) => unknown) | undefined;
   /** Chooses a resumed peer's `data`. Default: `kept`, or with `login`, `fresh`. */
   merge?: ((kept: Data, fresh: Data) => Data) | undefined;
