@@ -1,4 +1,4 @@
-// Runs the programs of the README, the recipes and the page on testing, as they are written.
+// Runs the programs of the README, the recipes and the pages on uploads and testing, as they are written.
 
 import { randomBytes } from 'node:crypto';
 import { readFileSync, writeFileSync } from 'node:fs';
@@ -52,7 +52,7 @@ test.each(['with-fastify.ts', 'with-hono.ts'])(
 );
 
 test('a file larger than any message is uploaded whole', async () => {
-  const { start, write, run, cwd } = await programsOf('docs/recipes.md');
+  const { start, write, run, cwd } = await programsOf('docs/uploads.md');
   const bytes = randomBytes(25_000_000);
   writeFileSync(join(cwd, 'source'), bytes);
   await start('upload-server.ts');

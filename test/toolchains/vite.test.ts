@@ -1,4 +1,4 @@
-import { symlinkSync, writeFileSync } from 'node:fs';
+import { writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { expect, test, vi } from 'vitest';
 import { browser, chromiumPath } from '../support/browser.js';
@@ -9,23 +9,20 @@ import { freePort, launch, listening, root, scratch } from '../support/programs.
 
 /** It accepts the update, as a component that imports the peer does. */
 const MAIN = `
-  import { peer, save } from './react.tsx';
+  import { peer, save } from './peer.ts';
   import.meta.hot.accept();
   peer.ready().then(() => (window.saves = [...(window.saves ?? []), save]));`;
 
 test.skipIf(!chromiumPath)(
-  'the React recipe keeps one connection through three saves',
+  'the recipe for Vite keeps one connection through three saves',
   async () => {
     const cwd = await installInto(scratch(), await pack());
-    symlinkSync(join(root, 'test/toolchains/node_modules/react'), join(cwd, 'node_modules/react'));
     const write = (file: string, text: string) => writeFileSync(join(cwd, file), text);
-    const { code } = blocksOf('docs/recipes.md').find(({ file }) => file === 'react.tsx')!;
-    const save = (count: number) => write('react.tsx', `${code}export const save = ${count};`);
+    const { code } = blocksOf('docs/recipes.md').find(({ file }) => file === 'peer.ts')!;
+    const save = (count: number) => write('peer.ts', `${code}export const save = ${count};`);
     const [{ url, peers }, port] = [await server(), await freePort()];
     const config = {
       server: { host: '127.0.0.1', port, proxy: { '/rpc': { target: url, ws: true } } },
-      // Finding this one late would reload the page.
-      optimizeDeps: { include: ['react/jsx-dev-runtime'] },
     };
     write('vite.config.mjs', `export default ${JSON.stringify(config)};`);
     write('index.html', '<script type="module" src="/main.js"></script>');
