@@ -28,7 +28,7 @@ test('every code block compiles', { timeout: 120_000 }, () => {
   for (const page of pages) {
     for (const [index, { language, code, file }] of blocksOf(page).entries()) {
       if (!['ts', 'tsx', 'js'].includes(language)) continue;
-      const name = file ?? `${basename(page, '.md')}-${index}.ts`;
+      const name = file ?? `${basename(page, '.md')}-${index}.${language === 'tsx' ? 'tsx' : 'ts'}`;
       expect(sources, 'two blocks have one name').not.toHaveProperty([name]);
       sources[name] = `${code}\nexport {};`;
     }
