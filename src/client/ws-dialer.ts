@@ -80,7 +80,7 @@ const MAX_COOKIE_LENGTH = 4096;
  * Keeps the cookies that upgrades set, and sends them back to the same origin. A load balancer that
  * is sticky by cookie then brings a resuming client to its own server, as it does a browser.
  */
-export class CookieJar {
+class CookieJar {
   /** By origin and name, with the one that was set last at the end. Times are `performance.now()`'s. */
   readonly #cookies = new Map<string, { origin: string; pair: string; expiresAt: number }>();
 

@@ -12,7 +12,7 @@ import { isTracked, type Tracked } from '../protocol/tracked.js';
 import { andThen, type Awaitable, type Returnable } from '../util/async.js';
 import { assert, withDefaults } from '../util/checks.js';
 import { quote } from '../util/errors.js';
-import { asyncIterator, isAsyncIterable, openIterator } from '../util/iterators.js';
+import { asyncIterator, finished, isAsyncIterable, openIterator } from '../util/iterators.js';
 import type { JsonObject } from '../util/objects.js';
 import type { CallContext, CallHandler } from './call.js';
 import { ORIGIN } from './method-table.js';
@@ -345,7 +345,7 @@ function mapItems(
     },
     async () => {
       await items.close();
-      return { done: true, value: undefined };
+      return finished();
     },
   );
   // It stands in for an async generator, so that `bindIterable` binds it too.

@@ -3,7 +3,7 @@
 import { parseIfContains, parseResponseTo } from '../protocol/codec/decoder.js';
 import type { Encoder } from '../protocol/codec/encoder.js';
 import type { RpcError } from '../protocol/errors.js';
-import { createRequest, isId, LOGIN } from '../protocol/messages.js';
+import { createRequest, isId, LOGIN, paramListOf } from '../protocol/messages.js';
 import { toRpcError } from '../protocol/remote-errors.js';
 import { exceeds, type Frame } from '../util/bytes.js';
 import { assert } from '../util/checks.js';
@@ -42,7 +42,7 @@ export function encodeLoginRequest(encoder: Encoder, credentials: unknown): stri
 export function parseLoginRequest(frame: Frame): LoginRequest | undefined {
   const message = parseIfContains(frame, `"${LOGIN}"`, MAX_LOGIN_BYTES);
   if (message?.method !== LOGIN || !isId(message.id)) return undefined;
-  const [credentials] = Array.isArray(message.params) ? (message.params as unknown[]) : [];
+  const [credentials] = paramListOf(message);
   return { id: JSON.stringify(message.id), credentials };
 }
 

@@ -6,7 +6,7 @@ import type { Interceptor } from '../peer/interceptors.js';
 import { ErrorCode, RpcError } from '../protocol/errors.js';
 import { abortReason, onAbort } from '../util/async.js';
 import { assertBooleans, warnOfUnknownOptions } from '../util/checks.js';
-import { asyncIterator, isAsyncIterable, openIterator } from '../util/iterators.js';
+import { asyncIterator, finished, isAsyncIterable, openIterator } from '../util/iterators.js';
 import { isObject, type JsonObject } from '../util/objects.js';
 import { CallSpan } from './call-span.js';
 import { endWithReply, type SpanOutcome } from './reply.js';
@@ -112,7 +112,7 @@ function traceItems(
 
   const close = async (): Step => {
     await items.close();
-    return { done: true, value: undefined };
+    return finished();
   };
   return asyncIterator(
     () => step(() => items.next()),

@@ -4,7 +4,7 @@ import type { Features } from '../dispatch/dispatcher.js';
 import type { RequestBuilder } from '../protocol/builders.js';
 import { createNotification, createRequest, PING } from '../protocol/messages.js';
 import type { Schema } from '../protocol/schema.js';
-import { CLOSE_NORMAL, type CloseInfo, isSendableCloseCode } from '../transport/close-codes.js';
+import { chosenClose, CLOSE_NORMAL, type CloseInfo } from '../transport/close-codes.js';
 import { createTransport } from '../transport/create-transport.js';
 import type { Socket } from '../transport/socket.js';
 import type { Transport } from '../transport/transport.js';
@@ -187,8 +187,7 @@ export abstract class BasePeer<
 
   /** Ends the peer for good: pending calls reject at once, and what was written is flushed. */
   async close(code: number = CLOSE_NORMAL, reason: string = ''): Promise<void> {
-    assert(isSendableCloseCode(code), `${code} is not a close code`);
-    return coreOf(this).close({ code: +code, reason: `${reason}` });
+    return coreOf(this).close(chosenClose(code, reason));
   }
 
   [Symbol.asyncDispose](): Promise<void> {

@@ -29,7 +29,7 @@ export interface InterceptedCall {
  */
 export type Interceptor = (call: InterceptedCall, next: () => Promise<unknown>) => unknown;
 
-/** Runs `chain`, which is not empty, around `send`. It stays synchronous where they all are. */
+/** Runs `chain` around `send`. It stays synchronous where they all are. */
 export function intercept(
   chain: readonly Interceptor[],
   kind: InterceptedCall['kind'],

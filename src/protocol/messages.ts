@@ -67,6 +67,11 @@ export function attributesOf(message: object): Record<string, unknown> {
   return Object.fromEntries(members.filter(([name]) => !PROTOCOL_MEMBERS.includes(name)));
 }
 
+/** A message's positional params, which may be anything. Named or missing ones count as none. */
+export function paramListOf({ params }: { params?: unknown }): unknown[] {
+  return Array.isArray(params) ? params : [];
+}
+
 export function isId(value: unknown): value is Id {
   return typeof value === 'number' || typeof value === 'string' || value === null;
 }

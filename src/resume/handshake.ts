@@ -4,7 +4,7 @@
 import { parseIfContains, parseResponseTo } from '../protocol/codec/decoder.js';
 import type { Encoder } from '../protocol/codec/encoder.js';
 import type { ResolvedLimits } from '../protocol/limits.js';
-import { createRequest, isId, RESUME } from '../protocol/messages.js';
+import { createRequest, isId, paramListOf, RESUME } from '../protocol/messages.js';
 import type { Frame } from '../util/bytes.js';
 
 /** The client's `rpc.resume`. For a new session it has no token and no count. */
@@ -68,9 +68,7 @@ export function encodeResumeRequest(
 export function parseResumeRequest(frame: Frame): ResumeRequest | undefined {
   const message = parseIfContains(frame, `"${RESUME}"`);
   if (message?.method !== RESUME || !isId(message.id)) return undefined;
-  const [token, received, features, ...limits] = Array.isArray(message.params)
-    ? (message.params as unknown[])
-    : [];
+  const [token, received, features, ...limits] = paramListOf(message);
   const limit = (value: unknown): number => (typeof value === 'number' ? value : Infinity);
   return {
     id: JSON.stringify(message.id),

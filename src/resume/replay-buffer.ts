@@ -1,6 +1,6 @@
 import { parseIfContains } from '../protocol/codec/decoder.js';
 import type { Encoder } from '../protocol/codec/encoder.js';
-import { ACK } from '../protocol/messages.js';
+import { ACK, paramListOf } from '../protocol/messages.js';
 import type { Cancel } from '../util/async.js';
 import { byteLength, type Frame } from '../util/bytes.js';
 import { startTimer } from '../util/timers.js';
@@ -69,7 +69,7 @@ export class ReplayBuffer<Frames extends FrameQueue = FrameQueue> {
   receive(frame: Frame): boolean {
     const control = parseIfContains(frame, ACK);
     if (control?.method === ACK) {
-      const [count, isLast] = Array.isArray(control.params) ? (control.params as unknown[]) : [];
+      const [count, isLast] = paramListOf(control);
       this.isFinished = this.acknowledge(count) && isLast === true;
       return false;
     }

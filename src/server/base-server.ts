@@ -33,7 +33,7 @@ export type PeerMethodFactory = MethodFactory<Context> & {
    * Returns a `method` whose handlers have a typed `context.peer` and `context.server`, wherever
    * they are written.
    *
-   * @example const open = method.for<PageApi, Session>();
+   * @example const open = method.for<PageApi, Account>();
    */
   for<Remote = Untyped, Data = unknown>(): MethodBuilder<
     Context<Remote, Data>,

@@ -19,6 +19,7 @@ import type { Awaitable, Cancel } from '../util/async.js';
 import { MIB } from '../util/bytes.js';
 import {
   assert,
+  assertBooleans,
   assertOptionalFunctions,
   assertPositive,
   warnOfUnknownOptions,
@@ -185,7 +186,7 @@ export function serverSettings<Request, Remote, Data, Local>(
 ): ServerSettings<Request> {
   const { path, data, authenticate, login, expiresAt, origins, discover } = options;
   const { maxConnections = 100_000, backplane = inProcess, compression = false } = options;
-  assert(typeof compression === 'boolean', 'compression must be a boolean');
+  assertBooleans({ compression });
   assert(
     path === undefined || /^\/[^?#]*$/.test(path),
     'path must start with "/", and have no query',

@@ -26,10 +26,10 @@ export class MessageTooBigError extends FramingError {
   }
 }
 
-export const LINE_FEED = 0x0a;
+const LINE_FEED = 0x0a;
 
 /** The index of the first byte from `start` on that is not JSON's whitespace. */
-export function skipWhitespace(chunk: Buffer, start: number): number {
+function skipWhitespace(chunk: Buffer, start: number): number {
   for (let at = start; ; at++) {
     const byte = chunk[at];
     if (byte !== 0x20 && byte !== 0x09 && byte !== 0x0d && byte !== LINE_FEED) return at;

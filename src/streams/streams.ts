@@ -14,6 +14,7 @@ import {
   type CallMessage,
   createRequest,
   isMethodName,
+  paramListOf,
   STREAM,
   STREAM_START,
 } from '../protocol/messages.js';
@@ -23,6 +24,7 @@ import { assert } from '../util/checks.js';
 import {
   asyncIterator,
   type AsyncQueue,
+  finished,
   isAsyncIterable,
   openIterator,
 } from '../util/iterators.js';
@@ -71,7 +73,7 @@ function interceptStream(
     isDone = true;
     left.resolve(undefined);
     closeOpened();
-    return { done: true, value: undefined };
+    return finished();
   };
 
   const source = promiseTry(() =>
@@ -120,7 +122,7 @@ export function serveStream(
   if (!hasSocket(settings.role))
     return refuse(new ProtocolError('stream', 'Streams need a WebSocket'));
 
-  const [method, params, credit, position, again] = paramsOf(request);
+  const [method, params, credit, position, again] = paramListOf(message);
   const window = plainNumber(credit);
   const cursor = position ?? undefined;
   if (!isMethodName(method) || !isPositiveInteger(window)) {
@@ -146,7 +148,7 @@ export function serveStream(
 // A frame for a stream that has ended is ignored: it may have crossed our cancel on the wire.
 
 export function receiveStart(dispatcher: FrameDispatcher, start: ReceivedCall): void {
-  consumerOf(dispatcher, start)?.onStart(paramsOf(start)[1]);
+  consumerOf(dispatcher, start)?.onStart(paramListOf(start.message)[1]);
 }
 
 export function receiveItem(
@@ -154,7 +156,7 @@ export function receiveItem(
   item: ReceivedCall,
   violation?: Violation,
 ): void {
-  const params = paramsOf(item);
+  const params = paramListOf(item.message);
   const session = dispatcher.host as Session;
   consumerOf(dispatcher, item)?.onItem(params[1], params[2], item.size, session, violation);
 }
@@ -162,7 +164,7 @@ export function receiveItem(
 export function receiveCredit({ inbox }: FrameDispatcher, received: ReceivedCall): void {
   const { message, frame, index } = received;
   const producer = inbox.find(frame.rawId(message, index, targetId))?.resultWriter;
-  const credit = plainNumber(paramsOf(received)[1]);
+  const credit = plainNumber(paramListOf(message)[1]);
   if (producer instanceof StreamProducer && isPositiveInteger(credit)) producer.addCredit(credit);
 }
 
@@ -174,8 +176,4 @@ function consumerOf(
   const session = host as Session;
   const listener = session.owner.outbox.listenerOf(plainNumber(targetId(message)), session);
   return listener instanceof StreamConsumer ? listener : undefined;
-}
-
-function paramsOf({ message: { params } }: ReceivedCall): unknown[] {
-  return Array.isArray(params) ? params : [];
 }

@@ -1,6 +1,7 @@
 // The WebSocket close codes that wirepeer sends or acts on, under their registered names.
 
 import { SHUTDOWN_REFUSAL } from '../protocol/errors.js';
+import { assert } from '../util/checks.js';
 
 export const CLOSE_NORMAL = 1000;
 export const CLOSE_GOING_AWAY = 1001;
@@ -65,12 +66,11 @@ export function isTurnedAway({ code, reason }: CloseInfo): boolean {
   return isOurReason || code === CLOSE_UNAUTHORIZED || code === CLOSE_TRY_AGAIN_LATER;
 }
 
-/** Whether a close frame may carry this code. 1004 to 1006 are reserved, as are 1015 to 2999. */
-export function isSendableCloseCode(value: unknown): boolean {
-  const code = Number(value);
+/** Checks what a program gives to `close`. 1004 to 1006 are reserved, as are 1015 to 2999. */
+export function chosenClose(given: number, reason: string): CloseInfo {
+  const code = Number(given);
   const within = (min: number, max: number): boolean => code >= min && code <= max;
-  return (
-    /^\d{4}$/.test(String(value)) &&
-    (within(1000, 1003) || within(1007, 1014) || within(3000, 4999))
-  );
+  const isSendable = within(1000, 1003) || within(1007, 1014) || within(3000, 4999);
+  assert(isSendable && /^\d{4}$/.test(`${given}`), `${given} is not a close code`);
+  return { code, reason: `${reason}` };
 }

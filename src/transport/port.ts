@@ -169,13 +169,13 @@ interface EmitterPort {
 /** A `MessagePort`, a `Worker` or a worker's own `self`, of a browser, Node or Electron. */
 export type MessageTarget = WebPort | EmitterPort;
 
-export interface PortEvents {
+interface PortEvents {
   onData: (data: unknown) => void;
   /** The other end is gone. Everything that it posted has been passed to `onData`. */
   onEnd: (reason: string, cause?: unknown) => void;
 }
 
-export function assertPort(port: unknown): asserts port is MessageTarget {
+function assertPort(port: unknown): asserts port is MessageTarget {
   const members = Object(port) as JsonObject;
   // A window hears its own messages, and those of any site that has a handle on it. This comes first
   // because one from another origin throws on reading almost any other member.
@@ -191,7 +191,7 @@ export function assertPort(port: unknown): asserts port is MessageTarget {
 }
 
 /** No event comes before this returns. */
-export function listenToPort(port: MessageTarget, events: PortEvents): Cancel {
+function listenToPort(port: MessageTarget, events: PortEvents): Cancel {
   return 'addEventListener' in port ? listenToWebPort(port, events) : listenToEmitter(port, events);
 }
 

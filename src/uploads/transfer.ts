@@ -13,13 +13,19 @@ import type { PeerSettings, Session } from '../peer/session.js';
 import { plainNumber } from '../protocol/codec/decoder.js';
 import { ErrorCode, ProtocolError, RpcError } from '../protocol/errors.js';
 import { limitError } from '../protocol/limits.js';
-import { type CallMessage, isMethodName, isReserved, STREAM } from '../protocol/messages.js';
+import {
+  type CallMessage,
+  isMethodName,
+  isReserved,
+  paramListOf,
+  STREAM,
+} from '../protocol/messages.js';
 import { excerpt } from '../protocol/remote-errors.js';
 import { type Cancel, Deferred, ignore, promiseTry } from '../util/async.js';
 import { MIB } from '../util/bytes.js';
 import { stateFor } from '../util/collections.js';
 import { tryOrUndefined } from '../util/errors.js';
-import { asyncIterator, discardIterable } from '../util/iterators.js';
+import { asyncIterator, discardIterable, finished } from '../util/iterators.js';
 import { isObject, isPositiveInteger } from '../util/objects.js';
 import { startTimer } from '../util/timers.js';
 import { badUpload, type Claim, Upload } from './upload.js';
@@ -176,7 +182,7 @@ class Sender {
     };
     return asyncIterator<Uint8Array>(next, () => {
       this.close();
-      return Promise.resolve({ done: true, value: undefined });
+      return Promise.resolve(finished());
     });
   }
 
@@ -217,7 +223,7 @@ class Sender {
 function receiveCall(dispatcher: FrameDispatcher, received: ReceivedCall): void {
   const { settings, inbox, host } = dispatcher;
   const { message, id } = received;
-  const [method, params] = Array.isArray(message.params) ? (message.params as unknown[]) : [];
+  const [method, params] = paramListOf(message);
   const serveStream = method === STREAM ? settings.features.requests![STREAM] : undefined;
   const refuse = (violation: ProtocolError): void =>
     received.reply(dispatcher.reject(violation, id));
@@ -299,7 +305,7 @@ class Receiver {
       readersOf(this.#session).delete(this);
       if (this.#chunks) discardIterable(this.#chunks);
     }
-    return { done: true, value: undefined };
+    return finished();
   }
 
   #assertFits(bytes: number): void {

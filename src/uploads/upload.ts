@@ -4,7 +4,7 @@ import { ignore } from '../util/async.js';
 import { MIB, toBytes } from '../util/bytes.js';
 import { assert, assertOptionalFunctions, warnOfUnknownOptions } from '../util/checks.js';
 import { quote } from '../util/errors.js';
-import { asyncIterator, isAsyncIterable, openIterator } from '../util/iterators.js';
+import { asyncIterator, finished, isAsyncIterable, openIterator } from '../util/iterators.js';
 
 /** What is used of a `Blob` or a `File`. */
 interface BlobLike {
@@ -110,7 +110,7 @@ export class Upload implements AsyncIterable<Uint8Array> {
         isOver = true;
         await chunks.close();
       }
-      return { done: true, value: undefined };
+      return finished();
     };
     const next = async (): Promise<IteratorResult<Uint8Array>> => {
       const step = isOver ? undefined : await chunks.next();

@@ -13,6 +13,9 @@ export function asyncIteratorKey(): typeof Symbol.asyncIterator {
   return Symbol.asyncIterator ?? '@@asyncIterator';
 }
 
+/** What an iterator gives once it has ended. */
+export const finished = (): IteratorResult<never> => ({ done: true, value: undefined });
+
 /** An iterator for `for await`. It is made of closures, so it also works from inside a proxy. */
 export function asyncIterator<T>(
   next: () => Promise<IteratorResult<T>>,
@@ -149,7 +152,7 @@ export class AsyncQueue<T = unknown> {
     }
     this.#ending = {};
     if ('error' in ending) return Promise.reject(ending.error);
-    return Promise.resolve({ done: true, value: undefined });
+    return Promise.resolve(finished());
   }
 
   return(): Promise<IteratorResult<T>> {

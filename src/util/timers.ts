@@ -1,7 +1,6 @@
 // When things run: timers, turns of the event loop, back-off and rate limits. `microtask`,
-// `endOfTick`, `nextTurn` and `startPollTimer` still work when a test runner has faked the timers,
-// before or after this module was imported, since a connection must not depend on the fake clock
-// moving.
+// `nextTurn` and `startPollTimer` still work when a test runner has faked the timers, before or after
+// this module was imported, since a connection must not depend on the fake clock moving.
 
 import { type Cancel, isThenable } from './async.js';
 
@@ -59,11 +58,9 @@ function unlessFake<F extends (...args: never[]) => unknown>(schedule?: F): F | 
 }
 
 const globals = globalThis as {
-  process?: { nextTick?: Schedule };
   setImmediate?: Schedule;
   MessageChannel?: unknown;
 };
-const realNextTick = /* @__PURE__ */ unlessFake(globals.process?.nextTick);
 const realSetImmediate = unlessFake(globals.setImmediate);
 const realSetTimeout = unlessFake(setTimeout);
 const realClearTimeout = clearTimeout;
@@ -80,9 +77,6 @@ export function areTimersFakedAlone(): boolean {
 export function microtask(action: () => void): void {
   void Promise.resolve().then(action);
 }
-
-/** Runs `action` before any I/O. Under Node, that is after all the microtasks that are under way. */
-export const endOfTick: Schedule = realNextTick ?? ((action) => microtask(() => microtask(action)));
 
 /** Runs `action` after the event loop has polled for I/O. */
 export const nextTurn: Schedule = realSetImmediate ?? withoutSetImmediate;

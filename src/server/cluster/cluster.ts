@@ -13,7 +13,6 @@ import {
   createNotification,
   createRequest,
   type OutboundMessage,
-  withAttributes,
 } from '../../protocol/messages.js';
 import type { Schema } from '../../protocol/schema.js';
 import type { Frame } from '../../util/bytes.js';
@@ -153,13 +152,9 @@ export class Cluster {
     if (core) return core.call(message, options, core.scope);
     warnOfUnknownOptions('request()', options, REQUEST_OPTIONS);
     // The interceptors run on this node, and not again on the peer's.
-    const { interceptors } = this.#settings;
-    if (interceptors.length > 0) {
-      return intercept(interceptors, 'request', message, options, (...call) =>
-        this.#forward(id, ...call),
-      );
-    }
-    return this.#forward(id, withAttributes(message, options.attributes), options);
+    return await intercept(this.#settings.interceptors, 'request', message, options, (...call) =>
+      this.#forward(id, ...call),
+    );
   }
 
   #forward(id: string, message: OutboundMessage, options: RequestOptions): Promise<unknown> {

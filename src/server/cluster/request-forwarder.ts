@@ -19,6 +19,7 @@ import { abortReason, type Cancel, onAbort } from '../../util/async.js';
 import { startInterval, startTimer } from '../../util/timers.js';
 import { type MessageBus, nodeChannel, nodeOf, type Received } from './message-bus.js';
 import { deserializeError, type SerializedError, serializeError } from './serialized-error.js';
+import { decodeValue } from './values.js';
 
 /**
  * How often, in ms, two nodes exchange `alive` while requests between them are pending. It is also
@@ -151,14 +152,15 @@ export class RequestForwarder {
   }
 
   #settle({ call, failure, types }: Received<'outcome'>, body: string): void {
-    const { codec, values } = this.#settings;
     const request = this.#requests.get(call);
-    const response = { result: body ? codec.parse(body) : undefined, 'rpc.types': types };
-    const violation = values?.revive(response, false);
-    const value = response.result;
-    if (violation) request?.fail(violation);
-    else if (failure) request?.fail(deserializeError(failure, value, request.method));
-    else request?.resolve?.(value);
+    try {
+      const encoded = { text: body, types: types ? JSON.stringify(types) : '' };
+      const value = body ? decodeValue(this.#settings, encoded) : undefined;
+      if (failure) request?.fail(deserializeError(failure, value, request.method));
+      else request?.resolve?.(value);
+    } catch (error) {
+      request?.fail(error);
+    }
   }
 
   #add(call: string, request: ForwardedRequest): void {

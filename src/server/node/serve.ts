@@ -32,10 +32,10 @@ export interface ServeOptions<
   server?: HttpServer | undefined;
 }
 
-export const LISTEN_OPTIONS = ['port', 'host', 'server'];
+const LISTEN_OPTIONS = ['port', 'host', 'server'];
 
 /** Checks the options that say where to listen. The server core checks the rest. */
-export function assertListenOptions({
+function assertListenOptions({
   port,
   host,
   server,
@@ -187,7 +187,7 @@ export function serve(options: object): Promise<Server> {
 /** A server that listens on `::` sees an IPv4 address with the prefix `::ffff:`. */
 const LOOPBACK_ADDRESS = /^(::1$|(::ffff:)?127\.)/;
 
-export const nodeRuntime: ServerRuntime<IncomingMessage> = {
+const nodeRuntime: ServerRuntime<IncomingMessage> = {
   // HTTP/2 sends `:authority` in place of `Host`.
   header: ({ headers }, name) =>
     headers[name] ?? (name === 'host' ? (headers[':authority'] as string | undefined) : undefined),

@@ -12,10 +12,10 @@ import { ErrorCode, isShutdownRefusal, RpcError } from '../../protocol/errors.js
 import { tracked, type Tracked } from '../../protocol/tracked.js';
 import { isHandedOver } from '../../resume/server.js';
 import { GOING_AWAY, isAbnormalClose } from '../../transport/close-codes.js';
-import { type Cancel, ignore, onAbort } from '../../util/async.js';
+import { type Cancel, ignore, onAbort, promiseTry } from '../../util/async.js';
 import { byteLength } from '../../util/bytes.js';
 import { assert } from '../../util/checks.js';
-import { asyncIterator } from '../../util/iterators.js';
+import { asyncIterator, finished } from '../../util/iterators.js';
 import { isObject } from '../../util/objects.js';
 import { startTimer } from '../../util/timers.js';
 import type { EncodedValue } from '../cluster/backplane.js';
@@ -104,7 +104,7 @@ export class Presences {
     const presence: Presence = {
       join: (context, state) => this.#open(name, context, this.#encode(state)),
       watch: (context) => this.#open(name, context),
-      update: (peer, patch) => new Promise((resolve) => resolve(this.#update(name, peer, patch))),
+      update: (peer, patch) => promiseTry(() => this.#update(name, peer, patch)),
       list: () => this.#list(name),
     };
     return presence as Presence<State>;
@@ -204,7 +204,7 @@ export class Presences {
         hasEnded = true;
         stop();
       }
-      return { done: true, value: undefined };
+      return finished();
     };
     return asyncIterator<Tracked<PresenceChange>>(
       async () => {

@@ -3,6 +3,7 @@ import { tracked, type Tracked } from '../../protocol/tracked.js';
 import type { StreamFinder, StreamStart } from '../../streams/finder.js';
 import { type Cancel, Deferred, ignore, onAbort, promiseTry } from '../../util/async.js';
 import { Queue } from '../../util/collections.js';
+import { finished } from '../../util/iterators.js';
 import type { Position } from '../cluster/backplane.js';
 import type { Entry } from './entry-pool.js';
 import {
@@ -38,8 +39,6 @@ const snapshots = new WeakSet<Tracked<unknown>>();
 
 const isTopicItem = (item: Tracked<unknown>): boolean =>
   isTopicCursor(item.cursor) && !snapshots.has(item);
-
-const done = (): Step => ({ done: true, value: undefined });
 
 /**
  * One `read()`. It holds a position and no items. Until its first `next()` nothing refers to it, so
@@ -108,7 +107,7 @@ export class Reader implements Follower {
   return(): Promise<Step> {
     this.#failure = undefined;
     this.end();
-    return Promise.resolve(done());
+    return Promise.resolve(finished());
   }
 
   start(head: Position | undefined): void {
@@ -199,7 +198,7 @@ export class Reader implements Follower {
   #settlePulls(): void {
     for (let pull = this.#pulls.shift(); pull; pull = this.#pulls.shift()) {
       if (this.#failure) pull.reject(this.#failure.error);
-      else pull.resolve(done());
+      else pull.resolve(finished());
       this.#failure = undefined;
     }
   }
@@ -234,11 +233,11 @@ export class SnapshotReader {
 
   return(): Promise<Step> {
     this.#isDone = true;
-    return this.#reader?.return() ?? Promise.resolve(done());
+    return this.#reader?.return() ?? Promise.resolve(finished());
   }
 
   async #take(): Promise<Step> {
-    if (this.#isDone) return done();
+    if (this.#isDone) return finished();
     const snapshot = this.#reader ? undefined : await this.#startAfresh();
     try {
       return snapshot ?? (await this.#reader!.next());

@@ -170,7 +170,7 @@ export function topicSettings(given?: TopicOptions): TopicSettings {
 }
 
 /** The two shares add up to less than the total, so that a new item never has to evict itself. */
-export function logLimits({ maxItems, maxAge, maxTotalBytes }: TopicSettings): LogLimits {
+function logLimits({ maxItems, maxAge, maxTotalBytes }: TopicSettings): LogLimits {
   return {
     maxItems: Math.floor(maxItems),
     maxAge,

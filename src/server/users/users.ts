@@ -16,11 +16,7 @@ import type { PeerSettings } from '../../peer/session.js';
 import { ErrorCode, RpcError } from '../../protocol/errors.js';
 import { createRequest, type OutboundMessage } from '../../protocol/messages.js';
 import type { Schema } from '../../protocol/schema.js';
-import {
-  CLOSE_ABNORMAL,
-  CLOSE_UNAUTHORIZED,
-  isSendableCloseCode,
-} from '../../transport/close-codes.js';
+import { chosenClose, CLOSE_ABNORMAL, CLOSE_UNAUTHORIZED } from '../../transport/close-codes.js';
 import { abortReason, Deferred, onAbort, promiseTry } from '../../util/async.js';
 import { assert, warnOfUnknownOptions } from '../../util/checks.js';
 import { startTimer } from '../../util/timers.js';
@@ -115,10 +111,8 @@ export class Users {
       notify: (method, ...[params]) => this.#cluster.notify(roomOf(user), method, params),
       request: (method, ...args) => this.#request(user, method, ...(args as [])) as Promise<never>,
       recheck: () => this.#orders.give({ user }),
-      close: async (code = CLOSE_UNAUTHORIZED, reason = '') => {
-        assert(isSendableCloseCode(code), `${code} is not a close code`);
-        return this.#orders.give({ user, close: { code: +code, reason: `${reason}` } });
-      },
+      close: async (code = CLOSE_UNAUTHORIZED, reason = '') =>
+        this.#orders.give({ user, close: chosenClose(code, reason) }),
     };
   }
 

@@ -108,7 +108,7 @@ interface OlderBunPeer {
 const DROPPED: unknown[] = [0, 2];
 
 /** Makes the hooks and methods of crossws look like one standard WebSocket, with one listener. */
-export class CrosswsSocket implements Socket {
+class CrosswsSocket implements Socket {
   readyState = OPEN;
   readonly #peer: CrosswsPeer;
   readonly #compression: boolean;
