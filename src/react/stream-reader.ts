@@ -1,6 +1,7 @@
 // Reads one stream into a value that components render.
 
 import { circularDeepEqual } from 'fast-equals';
+import { TimeoutError } from '../peer/errors.js';
 import type { StreamOptions } from '../streams/consumer.js';
 import type { Cancel } from '../util/async.js';
 import { toError } from '../util/errors.js';
@@ -73,8 +74,9 @@ export class StreamReader {
 
   async #read(signal: AbortSignal): Promise<void> {
     const { window, attributes, cursor } = this.options;
-    // Even a `cursor` of `undefined` has a meaning.
-    const options = { signal, window, attributes, ...('cursor' in this.options && { cursor }) };
+    // With `cursor`, even as `undefined`, a stream that is cut before its first item opens again.
+    const options = { signal, window, attributes, cursor };
+    const peer = this.#connection.standIn;
     let { data } = this.store.get();
     let error: Error | undefined;
     const show = (done: boolean): void => {
@@ -82,13 +84,14 @@ export class StreamReader {
     };
     const debouncer = new Debouncer(() => show(false));
     try {
-      const { peer } = this.#connection;
       for await (const item of peer.stream(this.#method, this.#params as [], options)) {
         const { reduce } = this.options;
         data = reduce ? reduce(data, item) : item;
         debouncer.call();
       }
     } catch (cause) {
+      // Only the opening can time out. Nobody would open it again when the connection is back.
+      if (cause instanceof TimeoutError && peer.state !== 'open') return this.#read(signal);
       error = toError(cause);
     }
     debouncer.cancel();
