@@ -19,6 +19,8 @@ const SYNC_METHODS = [
   ...['on', 'once', 'off'],
 ] as const;
 
+export const isInBrowser = (): boolean => 'window' in globalThis;
+
 export interface Status {
   readonly state: PeerState;
   /** Why the connection was last lost or refused. Its `closeCode` is 4401 for a refused login. */
@@ -31,7 +33,10 @@ export class Connection {
   connect: () => Peer;
   readonly status = new Store<Status>({ state: 'connecting', cause: undefined });
   /** What `usePeer` gives. It is there from the first render, when nothing may be dialled yet. */
-  readonly standIn = standInFor(() => this.peer, this.status);
+  readonly standIn = standInFor(
+    () => this.peer,
+    () => this.#peer?.state ?? 'connecting',
+  );
   /** The provider holds it while it is mounted. */
   readonly lease = new Lease(() => this.#mount());
   readonly #handlers = new Map<string, { all: Set<CallHandler>; unregister: Cancel }>();
@@ -47,7 +52,7 @@ export class Connection {
   get peer(): Peer {
     if (this.#peer) return this.#peer;
     assert(
-      'window' in globalThis,
+      isInBrowser(),
       'The peer cannot be used while rendering on a server. Use it in an effect or an event handler',
     );
     const peer = this.#dial();
@@ -73,15 +78,22 @@ export class Connection {
     };
   }
 
-  /** A provider that React has hidden, and shows again, gets a new peer. */
+  /** A provider that React has hidden, and shows again, forgets its closed peer and gets a new one. */
+  readonly onShow = (): void => {
+    if (this.#hasUnmounted) this.#peer = undefined;
+  };
+
   #mount(): Cancel {
     this.#stopMountTimer?.();
-    const peer = this.#peer && !this.#hasUnmounted ? this.#peer : this.#dial();
+    this.onShow();
+    const peer = this.#peer ?? this.#dial();
     return () => this.#close(peer);
   }
 
   #close(peer: Peer): void {
     this.#hasUnmounted = true;
+    // If it is shown again it starts afresh. A page would take `closed` for the end of its login.
+    this.status.set(this.status.getFirst());
     void peer.close();
   }
 
@@ -92,7 +104,7 @@ export class Connection {
     const update = (change: Partial<Status>): void => {
       const [before, after] = [this.status.get(), { ...this.status.get(), ...change }];
       const isChanged = after.state !== before.state || after.cause !== before.cause;
-      if (isChanged && this.#peer === peer) this.status.set(after);
+      if (isChanged && this.#peer === peer && !this.#hasUnmounted) this.status.set(after);
     };
     const onState = (state: PeerState): void => {
       if (state !== 'closed') return update({ state });
@@ -107,7 +119,7 @@ export class Connection {
 }
 
 /** Passes every use on to the real peer. Reading a member, as a render may, dials nothing. */
-function standInFor(real: () => Peer, status: Store<Status>): Peer {
+function standInFor(real: () => Peer, state: () => PeerState): Peer {
   const call = (name: string | symbol, args: unknown[]): unknown =>
     (real() as unknown as Record<typeof name, (...args: unknown[]) => unknown>)[name]!(...args);
   const standIn: Record<string | symbol, unknown> = {
@@ -120,7 +132,7 @@ function standInFor(real: () => Peer, status: Store<Status>): Peer {
   }
   // Not enumerable, or a logger would dial by looking.
   return Object.defineProperties(standIn, {
-    state: { get: () => status.get().state },
+    state: { get: state },
     id: { get: () => real().id },
     data: { get: () => real().data, set: (data: unknown) => void (real().data = data) },
   }) as unknown as Peer;

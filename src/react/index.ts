@@ -10,6 +10,7 @@ import {
   useContext,
   useEffect,
   useInsertionEffect,
+  useLayoutEffect,
   useRef,
   useState,
   useSyncExternalStore,
@@ -28,7 +29,7 @@ import type {
 } from '../peer/contract.js';
 import type { Peer } from '../peer/peer.js';
 import { assert } from '../util/checks.js';
-import { Connection, type Status } from './connection.js';
+import { Connection, isInBrowser, type Status } from './connection.js';
 import { type PendingRequest, requestsOf } from './requests.js';
 import type { Store } from './store.js';
 import {
@@ -181,8 +182,11 @@ export function createHooks(): unknown {
   };
 }
 
-/** As the provider's first child, its effect runs before those of the others. The provider's would not. */
+/** As the provider's first child, its effects run before those of the others. The provider's would not. */
 function Mount({ connection }: { connection: Connection }): null {
+  // Before a child's layout effect can call. On a server, React 18 warns of `useLayoutEffect`.
+  (isInBrowser() ? useLayoutEffect : useEffect)(connection.onShow, [connection]);
+  // No layout effect, since `Suspense` cleans those up while it shows its fallback.
   useEffect(connection.lease.hold, [connection]);
   return null;
 }
