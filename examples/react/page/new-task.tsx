@@ -1,8 +1,9 @@
 import { type ReactNode, useState } from 'react';
 import { MAX_TITLE_LENGTH } from '../shared/model.js';
-import { peer } from './peer.js';
+import { usePeer } from './hooks.js';
 
 export function NewTask({ run }: { run(action: Promise<unknown>): void }): ReactNode {
+  const peer = usePeer();
   const [title, setTitle] = useState('');
   const [due, setDue] = useState('');
   const [saving, setSaving] = useState(false);
@@ -46,7 +47,9 @@ export function NewTask({ run }: { run(action: Promise<unknown>): void }): React
           onChange={(event) => setDue(event.target.value)}
         />
       </label>
-      <button aria-disabled={saving}>{saving ? 'Saving…' : 'Add task'}</button>
+      <button className="primary" aria-disabled={saving}>
+        {saving ? 'Saving…' : 'Add task'}
+      </button>
     </form>
   );
 }

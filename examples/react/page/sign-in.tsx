@@ -1,12 +1,15 @@
 import { type ReactNode, useState } from 'react';
-import { ROLES } from '../shared/model.js';
-import { signIn } from './session.js';
+import { type Login, type Role, ROLES } from '../shared/model.js';
 
-export function SignIn(): ReactNode {
-  const [problem, setProblem] = useState(
-    location.search === '?expired' ? 'Your session has ended. Sign in again.' : '',
-  );
+export function SignIn(props: { notice?: string; onLogin(login: Login): void }): ReactNode {
+  const [problem, setProblem] = useState(props.notice);
   const onError = (error: Error): void => setProblem(`Could not sign in: ${error.message}`);
+
+  async function signIn(role: Role): Promise<void> {
+    const response = await fetch(`/demo-sign-in/${role}`, { method: 'POST' });
+    if (!response.ok) throw new Error(`HTTP ${response.status}`);
+    props.onLogin(await response.json());
+  }
 
   return (
     <main className="sign-in">

@@ -2,28 +2,29 @@
 
 import { jwtVerify, SignJWT } from 'jose';
 import { randomBytes, randomUUID } from 'node:crypto';
-import type { Role } from '../shared/model.js';
+import type { Login, Role } from '../shared/model.js';
 import { files } from './files.js';
 
-export interface Session {
+export interface Account {
   user: string;
   role: Role;
   expires: Date;
 }
 
-const lifetime = `${process.env.SESSION_SECONDS ?? 8 * 60 * 60} seconds`;
+const lifetime = `${process.env.TOKEN_SECONDS ?? process.env.SESSION_SECONDS ?? 8 * 60 * 60} seconds`;
 
 // The key is kept on disk, so that tokens survive a restart.
 if (!files.has('key')) files.write('key', randomBytes(32));
 const key = files.read('key');
 
-export function issueToken(role: Role): Promise<string> {
-  const token = new SignJWT({ role }).setProtectedHeader({ alg: 'HS256' });
-  return token.setSubject(randomUUID()).setExpirationTime(lifetime).sign(key);
+export async function signIn(role: Role): Promise<Login> {
+  const user = randomUUID();
+  const claims = new SignJWT({ role }).setProtectedHeader({ alg: 'HS256' }).setSubject(user);
+  return { user, role, token: await claims.setExpirationTime(lifetime).sign(key) };
 }
 
 /** Gives `null` for a bad or expired token, which closes the connection with 4401. */
-export async function verifyToken(token: unknown): Promise<Session | null> {
+export async function verifyToken(token: unknown): Promise<Account | null> {
   if (typeof token !== 'string') return null;
   try {
     const { payload } = await jwtVerify<{ sub: string; role: Role; exp: number }>(token, key);

@@ -1,24 +1,20 @@
-import type { Task } from '../shared/model.js';
+// Stands in for a database. It keeps nothing in memory, since in a deploy two servers use the folder.
+
+import { applyChange, type Change, type Task } from '../shared/model.js';
 import { files } from './files.js';
 
-const FILE = 'tasks.json';
-
-let tasks: Task[] = files.has(FILE) ? JSON.parse(files.read(FILE).toString(), reviveDue) : [];
-
-function reviveDue(key: string, value: unknown): unknown {
-  return key === 'due' && typeof value === 'string' ? new Date(value) : value;
+function load<Item>(name: string): Item[] {
+  if (!files.has(name)) return [];
+  return JSON.parse(files.read(name).toString(), (key, value) =>
+    key === 'due' && value ? new Date(value) : value,
+  );
 }
 
-/** Writes the file first, so that a failed write changes nothing. */
-function commit(next: Task[]): void {
-  files.write(FILE, JSON.stringify(next));
-  tasks = next;
-}
-
-const without = (id: string): Task[] => tasks.filter((task) => task.id !== id);
+const save = (name: string, items: unknown[]): void => files.write(name, JSON.stringify(items));
 
 export const store = {
-  list: (): Task[] => tasks,
-  save: (task: Task): void => commit([...without(task.id), task]),
-  remove: (id: string): void => commit(without(id)),
+  tasks: (): Task[] => load('tasks.json'),
+  apply: (change: Change): void => save('tasks.json', applyChange(store.tasks(), change)),
+  isRemoved: (user: string): boolean => load('removed.json').includes(user),
+  removeMember: (user: string): void => save('removed.json', [...load('removed.json'), user]),
 };
