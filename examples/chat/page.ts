@@ -1,5 +1,6 @@
-import { connect, type Handlers } from 'wirepeer';
-import type { ChatMessage, PageApi, ServerApi } from './api.js';
+import { applyPresence, connect, type PresenceMember } from 'wirepeer';
+import type { ChatMessage, Guest } from './api.js';
+import type { App } from './server.js';
 import { append, ask, byId, element } from './view.js';
 
 /** Tells the server which connection to cut. */
@@ -17,7 +18,7 @@ function showNotice(text: string): void {
 
 const showError = (error: Error): void => showNotice(error.message);
 
-const peer = connect<ServerApi>(`/rpc?tab=${tab}`, {
+const peer = connect<App>(`/rpc?tab=${tab}`, {
   resume: true,
   methods: {
     welcome({ name, history }) {
@@ -27,22 +28,24 @@ const peer = connect<ServerApi>(`/rpc?tab=${tab}`, {
       history.forEach(showMessage);
     },
     message: showMessage,
-    presence({ names }) {
-      byId('presence').textContent = `Here: ${names.join(', ')}`;
-    },
     cleared({ by }) {
       byId('messages').replaceChildren();
       showNotice(`${by} cleared the chat`);
     },
     confirm: ({ question }, { signal }) => ask(question, signal),
-  } satisfies Handlers<PageApi>,
+  },
 });
 
-function showState(): void {
-  byId('state').textContent = byId('state').dataset.state = peer.state;
+async function showPresence(): Promise<void> {
+  let members: PresenceMember<Guest>[] = [];
+  for await (const change of peer.stream('here', undefined, { cursor: undefined })) {
+    members = applyPresence(members, change);
+    byId('presence').textContent = `Here: ${members.map(({ state }) => state.name).join(', ')}`;
+  }
 }
 
-peer.on('open', showState).on('reconnecting', showState).on('close', showState);
+showPresence().catch(showError);
+peer.on('state', (state) => (byId('state').textContent = byId('state').dataset.state = state));
 peer.on('open', ({ resumed }) => resumed && showNotice('Resumed, with nothing lost'));
 peer.on('frame', ({ direction, text }) => {
   append('frames', element('li', direction, text.slice(0, 400)));

@@ -1,15 +1,11 @@
 import { createServer } from 'node:http';
 import { setTimeout as delay } from 'node:timers/promises';
-import { type Handlers, method } from 'wirepeer';
+import { method } from 'wirepeer';
 import { serve } from 'wirepeer/server';
 import { z } from 'zod';
-import type { ChatMessage, PageApi, ServerApi } from './api.js';
+import type { ChatMessage, Guest, PageApi } from './api.js';
 import { serveAssets } from './assets.js';
 import { cutLink, trackLink } from './scissors.js';
-
-interface Guest {
-  name: string;
-}
 
 const NAMES = ['Otter', 'Heron', 'Lynx', 'Wren', 'Marten', 'Ibis', 'Vole', 'Tern'];
 const MAX_HISTORY = 100;
@@ -17,24 +13,34 @@ const MAX_HISTORY = 100;
 let history: ChatMessage[] = [];
 let arrivals = 0;
 
-const methods: Handlers<ServerApi, PageApi, Guest> = {
-  say: method({ params: z.object({ text: z.string().min(1).max(500) }) }, ({ text }, { peer }) => {
-    const message = { from: peer.data.name, text };
-    history = [...history, message].slice(-MAX_HISTORY);
-    server.broadcast('message', message);
-  }),
+const open = method.for<PageApi, Guest>();
+const methods = {
+  say: open(
+    { params: z.object({ text: z.string().min(1).max(500) }) },
+    ({ text }, { peer, server }) => {
+      const message = { from: peer.data.name, text };
+      history = [...history, message].slice(-MAX_HISTORY);
+      server.broadcast('message', message);
+    },
+  ),
 
-  async clear(_, { peer, signal }) {
+  /** Asks the caller to confirm first. */
+  clear: open({}, async (_, { peer, server, signal }) => {
     const question = 'Clear the chat for everyone?';
-    if (!(await peer.request('confirm', { question }, { signal, timeout: Infinity }))) return false;
+    if (!(await peer.remote.confirm({ question }, { signal, timeout: Infinity }))) return false;
     history = [];
     server.broadcast('cleared', { by: peer.data.name });
     return true;
-  },
+  }),
 
-  async *work(_, { signal }) {
+  here: open({}, (_, context) =>
+    context.server.presence<Guest>('chat').join(context, context.peer.data),
+  ),
+
+  /** A pretend job that reports how far it has come, from 1 to 100. */
+  work: open({}, async function* (_, { signal }) {
     for (let percent = 1; percent <= 100; percent++) yield await delay(40, percent, { signal });
-  },
+  }),
 };
 
 const http = createServer((request, response) => {
@@ -43,18 +49,14 @@ const http = createServer((request, response) => {
 });
 http.on('upgrade', trackLink);
 
-const server = await serve<PageApi, Guest>({ server: http, path: '/rpc', methods });
-
-function announcePresence(): void {
-  server.broadcast('presence', { names: [...server.peers].map(({ data }) => data.name) });
-}
+// `data` stands in until the `connection` listener has chosen a name.
+const server = await serve({ server: http, path: '/rpc', methods, data: { name: '' } });
+export type App = typeof server;
 
 server.on('connection', (peer) => {
   const round = Math.floor(arrivals / NAMES.length);
   peer.data = { name: NAMES[arrivals++ % NAMES.length] + (round ? ` ${round + 1}` : '') };
   peer.notify('welcome', { name: peer.data.name, history });
-  peer.on('close', announcePresence);
-  announcePresence();
 });
 
 http.listen(Number(process.env.PORT ?? 8080), '127.0.0.1', () => {

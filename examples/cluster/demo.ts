@@ -4,8 +4,8 @@
 
 import { fork } from 'node:child_process';
 import { createInterface } from 'node:readline';
-import { connect, type Handlers, type Peer } from 'wirepeer';
-import type { MemberApi, NodeApi } from './api.js';
+import { connect } from 'wirepeer';
+import type { App } from './node.js';
 
 const nodes = [1, 2].map(() =>
   fork(new URL('node.ts', import.meta.url), {
@@ -14,13 +14,11 @@ const nodes = [1, 2].map(() =>
   }),
 );
 
-async function member(name: string, index: number): Promise<Peer<NodeApi>> {
+async function member(name: string, index: number) {
   for await (const url of createInterface(nodes[index].stdout!)) {
-    const methods: Handlers<MemberApi> = {
-      name: () => name,
-      said: ({ text }) => console.log(`${name} heard: ${text}`),
-    };
-    const peer = connect<NodeApi>(url, { methods });
+    const peer = connect<App>(url, {
+      methods: { name: () => name, said: ({ text }) => console.log(`${name} heard: ${text}`) },
+    });
     await peer.remote.join({ room: 'lobby' });
     return peer;
   }

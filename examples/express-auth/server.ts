@@ -5,7 +5,7 @@
 import express from 'express';
 import { randomUUID } from 'node:crypto';
 import { createServer } from 'node:http';
-import { RpcError } from 'wirepeer';
+import { method, RpcError } from 'wirepeer';
 import { serve } from 'wirepeer/server';
 
 interface User {
@@ -13,34 +13,33 @@ interface User {
   admin: boolean;
 }
 
-const MAX_SESSIONS = 1000;
-const sessions = new Map<string | undefined, User>();
+const MAX_LOGINS = 1000;
+const logins = new Map<string | undefined, User>();
 
 // It takes anyone's word for their name. A real application checks a password here.
 const app = express().post('/login/:name', ({ params: { name } }, response) => {
-  const session = randomUUID();
-  if (sessions.size === MAX_SESSIONS) sessions.delete(sessions.keys().next().value);
-  sessions.set(session, { name, admin: name === 'root' });
-  response.cookie('session', session, { httpOnly: true, sameSite: 'strict' }).sendStatus(204);
+  const id = randomUUID();
+  if (logins.size === MAX_LOGINS) logins.delete(logins.keys().next().value);
+  logins.set(id, { name, admin: name === 'root' });
+  response.cookie('login', id, { httpOnly: true, sameSite: 'strict' }).sendStatus(204);
+});
+
+const open = method.for<unknown, User>();
+const admin = open.with(({ peer }) => {
+  if (!peer.data.admin) throw new RpcError(403, 'Admins only');
 });
 
 const http = createServer(app);
-const server = await serve<object, User>({
+const server = await serve({
   server: http,
   path: '/rpc',
   http: true,
   authenticate: ({ headers }) =>
-    sessions.get(/(?:^|; )session=([\w-]+)/.exec(headers.cookie ?? '')?.[1]),
-  resume: { identity: ({ name }) => name },
-  middleware: [
-    ({ method, peer }, next) => {
-      if (method.startsWith('admin.') && !peer.data.admin) throw new RpcError(403, 'Admins only');
-      return next();
-    },
-  ],
+    logins.get(/(?:^|; )login=([\w-]+)/.exec(headers.cookie ?? '')?.[1]),
+  userId: ({ name }) => name,
   methods: {
-    whoami: (_, { peer }) => peer.data.name,
-    'admin.online': (): string[] => [...server.peers].map(({ data }) => data.name),
+    whoami: open({}, (_, { peer }) => peer.data.name),
+    'admin.online': admin({}, (_, { server }) => [...server.peers].map(({ data }) => data.name)),
   },
 });
 

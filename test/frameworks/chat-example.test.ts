@@ -38,7 +38,7 @@ describe.skipIf(!chromiumPath)('the chat example in Chromium', { timeout: 60_000
       expect(await page.locator('body script, body img').count()).toBe(0);
       expect(await page.evaluate('window.ran')).toBeUndefined();
     }
-    expect(await otter.locator('#frames .out').first().textContent()).toContain('"method":"say"');
+    await otter.locator('#frames .out', { hasText: '"method":"say"' }).waitFor();
 
     await heron.getByRole('button', { name: 'Clear chat' }).click();
     await heron.getByRole('button', { name: 'No' }).click();
