@@ -16,16 +16,17 @@ const packOption = PACKS === 'never' ? { pack: false } : {};
 export class Inbox<T = any> {
   readonly all: T[] = [];
   #read = 0;
-  #wake: (() => void)[] = [];
+  /** One for each `next` that waits, in the order of the items that they wait for. */
+  readonly #wake: (() => void)[] = [];
 
   push = (item: T) => {
     this.all.push(item);
-    for (const wake of this.#wake.splice(0)) wake();
+    this.#wake.shift()?.();
   };
 
   async next(): Promise<T> {
     const index = this.#read++;
-    while (index >= this.all.length) await new Promise<void>((wake) => this.#wake.push(wake));
+    if (index >= this.all.length) await new Promise<void>((wake) => this.#wake.push(wake));
     return this.all[index]!;
   }
 
