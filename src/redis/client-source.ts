@@ -25,6 +25,7 @@ export interface Client {
 
 export interface ClientOptions {
   readonly database?: number;
+  readonly RESP?: number;
   readonly socket?: SocketOptions;
   readonly credentialsProvider?: { readonly type: string };
 }
@@ -91,6 +92,8 @@ function disposingOnAbort(provider: StreamingProvider, signal: AbortSignal): Str
       const dispose = (): void => {
         if (isDisposed) return;
         isDisposed = true;
+        // A cluster's link outlives many clients.
+        signal.removeEventListener('abort', dispose);
         subscription.dispose();
       };
       if (signal.aborted) dispose();

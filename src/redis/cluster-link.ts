@@ -31,7 +31,7 @@ interface Subscriber {
  */
 export class ClusterLink extends Link {
   readonly database = 0;
-  protected publisher: Publisher;
+  readonly publisher: Publisher;
   readonly #source: ClusterSource;
   readonly #cluster: Cluster;
   readonly #resequencer: Resequencer;
@@ -58,6 +58,7 @@ export class ClusterLink extends Link {
     this.#resequencer = new Resequencer({
       ping: () => Promise.all([...this.#subscribers.values()].map((it) => this.#ping(it))),
       deliver: (channel, message) => listener.onMessage(channel, message),
+      onLoss: () => listener.onLoss?.(new Error('A shard was too slow to keep them in order')),
     });
   }
 
@@ -87,8 +88,8 @@ export class ClusterLink extends Link {
     const masters = this.#cluster.masters.flatMap(({ client }) => (client?.isReady ? client : []));
     // With none left to ask, only a new link can find the cluster again.
     if (masters.length === 0) return this.fail(new Error('No master can be reached'));
-    for (const master of masters) this.expect(master, this.#checkSlots(master));
-    for (const it of this.#subscribers.values()) this.expect(it, this.#ping(it, it.connected));
+    for (const master of masters) this.#expectEnd(master, this.#checkSlots(master));
+    for (const it of this.#subscribers.values()) this.#expectEnd(it, this.#ping(it, it.connected));
     this.#restore();
     this.#resequencer.tick();
   }
@@ -113,6 +114,11 @@ export class ClusterLink extends Link {
     // It fails only if the subscription is gone already, with its slot or its socket.
     await this.#places.get(channel)!.client.sUnsubscribe(channel).catch(ignore);
     this.#forget(channel);
+  }
+
+  /** A failure is as good as an answer: only a master that is silent holds up the others. */
+  #expectEnd(from: object, answer: Promise<unknown>): void {
+    this.expect(from, answer.catch(ignore));
   }
 
   #publish(channel: string, message: string): Promise<number> {
@@ -179,6 +185,7 @@ export class ClusterLink extends Link {
   /** Every master is asked, since only the two that a slot moves between know of it at once. */
   async #checkSlots(master: Client): Promise<void> {
     const slotMap = JSON.stringify(await master.sendCommand(['CLUSTER', 'SLOTS']));
+    this.#source.onAnswer(master);
     if (slotMap === this.#slotMaps.get(master)) return;
     this.#slotMaps.set(master, slotMap);
     this.#startRefresh(master);
@@ -189,7 +196,7 @@ export class ClusterLink extends Link {
     if (this.#refresh) return void (this.#refresh.next = master);
     const refresh: { next: Client | undefined } = (this.#refresh = { next: undefined });
     const rediscovered = this.#source.rediscover(this.#cluster, master);
-    this.expect(refresh, rediscovered);
+    this.#expectEnd(refresh, rediscovered);
     rediscovered
       .then(() => this.#moveSubscriptions())
       // The next probe then starts another.

@@ -18,6 +18,7 @@ export interface Cluster {
   connect(): Promise<unknown>;
   destroy(): void;
   on(event: 'error', listener: (error: unknown) => void): unknown;
+  on(event: 'node-ready', listener: (socket: object) => void): unknown;
   off(event: 'error', listener: (error: unknown) => void): unknown;
   sendCommand(key: string, isReadonly: boolean, args: string[]): Promise<unknown>;
   nodeClient(node: object): Promise<Client>;
@@ -27,16 +28,16 @@ export interface Cluster {
 export function assertClusterSupport(cluster: object): void {
   assert(
     'getNodeClientForKey' in cluster,
-    'Redis Cluster needs version 6.1 or later of the redis package. Older ones lose ' +
-      'subscriptions in silence after a failover, or when a slot moves',
+    'Redis Cluster needs version 6.1 or later of the redis package',
   );
 }
 
 /** The cluster that `member` is connected to a node of, with the same login and TLS options. */
 export function clusterOf(member: Client): Cluster {
-  const { socket: { host, port, ...socket } = {}, ...options } = member.options ?? {};
+  const { socket: { host, port, path, ...socket } = {}, ...options } = member.options ?? {};
   const cluster = redis.createCluster({
-    rootNodes: [{ socket: { host, port } }],
+    rootNodes: [{ socket: { host, port, path } }],
+    RESP: options.RESP,
     // A URL would win over each node's own address. node-redis has copied its parts to the options.
     defaults: { ...options, url: undefined, socket },
   } as never);
@@ -50,6 +51,11 @@ export class ClusterSource {
   readonly #template: Cluster;
   /** The masters, as last seen. A node that the user named may have left the cluster since. */
   #known: object[] = [];
+  /**
+   * The master that answered last, at which the next client starts. node-redis would pick any node,
+   * and wait for ever if that one is frozen.
+   */
+  #responsive?: object | undefined;
 
   constructor(template: Cluster) {
     this.#template = template;
@@ -62,7 +68,7 @@ export class ClusterSource {
     // Unlike a single Redis's client, it does reconnect by itself, since the other masters go on.
     const reconnectStrategy = (): number | false => !signal.aborted && REDIAL_DELAY;
     const cluster = this.#template.duplicate({
-      rootNodes: [...this.#known, ...rootNodes],
+      rootNodes: this.#responsive ? [this.#responsive] : [...this.#known, ...rootNodes],
       defaults: { ...defaults, ...own, socket: { ...own.socket, reconnectStrategy } },
       commandOptions: own.commandOptions,
       clientSideCache: undefined,
@@ -71,6 +77,8 @@ export class ClusterSource {
       // Its own look-up could pick a frozen node and never end. The link asks one that has answered.
       topologyRefreshOnReconnectionAttemptStrategy: false,
     });
+    this.#responsive = undefined;
+    cluster.on('node-ready', (socket) => (this.#responsive = { socket }));
     // Whatever matters also rejects a command, or is found by the link's probes.
     cluster.on('error', ignore);
     return cluster;
@@ -98,11 +106,17 @@ export class ClusterSource {
     this.#remember(cluster);
   }
 
-  #remember({ masters }: Cluster): void {
-    if (masters.length === 0) return;
-    this.#known = masters.flatMap(({ client }) => {
-      const { host, port } = client?.options?.socket ?? {};
-      return client ? { socket: { host, port } } : [];
-    });
+  onAnswer(master: Client): void {
+    this.#responsive = rootAt(master);
   }
+
+  #remember({ masters }: Cluster): void {
+    if (masters.length > 0)
+      this.#known = masters.flatMap(({ client }) => (client ? rootAt(client) : []));
+  }
+}
+
+function rootAt(client: Client): object {
+  const { host, port } = client.options?.socket ?? {};
+  return { socket: { host, port } };
 }

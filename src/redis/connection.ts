@@ -111,7 +111,7 @@ export class RedisConnection implements BackplaneConnection {
     this.#cancelRetry?.();
     this.#scout?.destroy();
     if (link?.isReady) {
-      const flushed = link.publish((publisher) => publisher.flushed());
+      const flushed = link.publisher.flushed();
       await waitAtMost(PROBE_INTERVAL, Promise.all([flushed, this.#log?.flushed()]));
     }
     link?.destroy();
@@ -150,7 +150,7 @@ export class RedisConnection implements BackplaneConnection {
     const cost = byteLength(message) + MESSAGE_OVERHEAD;
     this.#inFlightSize += cost;
     try {
-      return await link.publish(action);
+      return await action(link.publisher);
     } finally {
       this.#inFlightSize -= cost;
     }
@@ -176,7 +176,10 @@ export class RedisConnection implements BackplaneConnection {
         const problem = `Some messages through ${source.name} may be lost. ${cause.message}`;
         if (this.#state !== 'closed') this.#listener.onError(new Error(problem, { cause }));
       },
-      onRestored: (name) => this.#log?.onMessage(name),
+      onRestored: (name) => {
+        this.#log?.onMessage(name);
+        this.#listener.onRestored?.();
+      },
     };
     const link =
       source instanceof ClusterSource

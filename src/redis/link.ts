@@ -42,7 +42,6 @@ export abstract class Link {
   protected readonly listener: LinkListener;
   /** Aborts when the link is destroyed. */
   protected readonly signal: AbortSignal;
-  protected abstract publisher: Publisher;
   readonly #lifetime = new AbortController();
   /** The subscribe or unsubscribe command in flight for each channel. */
   readonly #pendingChanges = new Map<string, Promise<unknown>>();
@@ -64,6 +63,7 @@ export abstract class Link {
   }
 
   abstract get database(): number;
+  abstract readonly publisher: Publisher;
 
   /** Sends a command that is not one of publish and subscribe. A cluster routes it by `key`. */
   abstract command(args: string[], key: string): Promise<unknown>;
@@ -94,10 +94,6 @@ export abstract class Link {
     this.#lifetime.abort();
   }
 
-  publish<T>(action: (publisher: Publisher) => Promise<T>): Promise<T> {
-    return action(this.publisher);
-  }
-
   /**
    * Subscribes or unsubscribes until Redis agrees with `wanted`, which may change during the wait.
    * Only one command for a channel is in flight at a time: with two, node-redis loses track, and
@@ -120,10 +116,10 @@ export abstract class Link {
   protected abstract subscribe(channel: string): Promise<void>;
   protected abstract unsubscribe(channel: string): Promise<void>;
 
-  /** Fails the link unless `answer` settles soon, or `from` is heard in some other way. */
+  /** Fails the link unless `answer` resolves soon, or `from` is heard in some other way. */
   protected expect(from: object, answer: Promise<unknown>): void {
     if (!this.#idleTicks.has(from)) this.#idleTicks.set(from, 0);
-    answer.catch(ignore).then(() => this.onHeard(from), ignore);
+    answer.then(() => this.onHeard(from), ignore);
   }
 
   /** Any reply or message shows that Redis is alive, even if the probe waits in a long queue. */

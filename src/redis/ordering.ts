@@ -23,6 +23,8 @@ const PING_INTERVAL = 4;
 const MAX_WAIT = 5000;
 /** The same for a new subscription, which may have begun just too late for the earlier message. */
 const MIN_WAIT = 1000;
+/** How long, in ms, a silent sender is remembered. Its next message may name one that has come. */
+const SENDER_LIFETIME = 60_000;
 /** Past this, the messages that wait are delivered as they are. */
 const MAX_HELD_BYTES = 64 * MIB;
 const MESSAGE_OVERHEAD = 512;
@@ -93,6 +95,11 @@ interface Held {
 interface Sender {
   /** No message up to this number is waited for. */
   floor: number;
+  /** The last number that was delivered. One that comes after its turn is dropped. */
+  delivered: number;
+  /** The last number that was delivered although an earlier message was still expected. */
+  forced: number;
+  heardAt: number;
   /** In the order of their numbers. */
   readonly held: Held[];
 }
@@ -101,9 +108,11 @@ interface ResequencerHost {
   /** Resolves once all that the shards have sent to this node so far has been received. */
   ping(): Promise<unknown>;
   deliver(channel: string, message: string): void;
+  /** Says that messages were dropped because they came too late. It is called at most once a tick. */
+  onLoss(): void;
 }
 
-/** Delivers each sender's messages in the order of their numbers. */
+/** Delivers each sender's messages in the order of their numbers, each at most once. */
 export class Resequencer {
   readonly #host: ResequencerHost;
   readonly #senders = new Map<string, Sender>();
@@ -112,6 +121,7 @@ export class Resequencer {
   /** The messages that wait for the next round of pings. */
   #unpinged: [Sender, Held][] = [];
   #heldBytes = 0;
+  #hasLost = false;
   #isPinging = false;
   #stopPause?: Cancel | undefined;
 
@@ -133,8 +143,15 @@ export class Resequencer {
     // The script that stores topics publishes with no stamp, and its readers need no order.
     if (!stamp) return this.#host.deliver(channel, text);
     const [{ length }, id, number, acknowledged, earlier] = stamp as string[] as Stamp;
-    const sender = this.#senders.get(id) ?? { floor: 0, held: [] };
+    const sender = this.#senders.get(id) ?? {
+      floor: 0,
+      delivered: 0,
+      forced: 0,
+      heardAt: 0,
+      held: [],
+    };
     this.#senders.set(id, sender);
+    sender.heardAt = performance.now();
     const entry: Held = {
       channel,
       message: text.slice(length),
@@ -142,7 +159,7 @@ export class Resequencer {
       number: Number(number),
       acknowledged: Number(acknowledged),
       earlier,
-      arrivedAt: performance.now(),
+      arrivedAt: sender.heardAt,
       isPinged: false,
     };
     const { held } = sender;
@@ -160,8 +177,10 @@ export class Resequencer {
   tick(): void {
     for (const [id, sender] of this.#senders) {
       this.#release(sender);
-      if (sender.held.length === 0) this.#senders.delete(id);
+      if (performance.now() - sender.heardAt > SENDER_LIFETIME) this.#senders.delete(id);
     }
+    if (this.#hasLost) this.#host.onLoss();
+    this.#hasLost = false;
   }
 
   /** Drops what it holds. */
@@ -174,25 +193,38 @@ export class Resequencer {
   #release(sender: Sender): void {
     let count = 0;
     for (const entry of sender.held) {
-      if (!this.#isNext(entry, sender.floor) && this.#heldBytes <= MAX_HELD_BYTES) break;
+      const deadline = this.#deadlineOf(entry, sender.floor);
+      if (deadline !== undefined) {
+        if (performance.now() < deadline && this.#heldBytes <= MAX_HELD_BYTES) break;
+        sender.forced = entry.number;
+      }
       sender.floor = Math.max(sender.floor, entry.number);
       this.#heldBytes -= entry.bytes;
       count++;
     }
-    for (const { channel, message } of sender.held.splice(0, count)) {
-      this.#host.deliver(channel, message);
+    for (const { channel, message, number } of sender.held.splice(0, count)) {
+      if (number > sender.delivered) {
+        sender.delivered = number;
+        this.#host.deliver(channel, message);
+      } else {
+        // If nothing gave up on it, it is a copy, or was sent before its channel was subscribed to.
+        this.#hasLost ||= number < sender.forced;
+      }
     }
   }
 
-  #isNext({ number, isPinged, earlier, arrivedAt }: Held, floor: number): boolean {
-    if (number <= floor + 1) return true;
-    if (!isPinged) return false;
-    return earlier.split(',').every((item) => {
+  /** Until when a message waits for earlier ones, or `undefined` if it is next. */
+  #deadlineOf({ number, isPinged, earlier, arrivedAt }: Held, floor: number): number | undefined {
+    if (number <= floor + 1) return undefined;
+    if (!isPinged) return Infinity;
+    let wait = 0;
+    for (const item of earlier.split(',')) {
       const [digest, distance] = item.split(':');
       const since = this.#subscriptions.get(digest!);
-      if (since === undefined || number - Number(distance) <= floor) return true;
-      return performance.now() - arrivedAt > (arrivedAt - since > MAX_WAIT ? MAX_WAIT : MIN_WAIT);
-    });
+      if (since === undefined || number - Number(distance) <= floor) continue;
+      wait = Math.max(wait, arrivedAt - since > MAX_WAIT ? MAX_WAIT : MIN_WAIT);
+    }
+    return wait > 0 ? arrivedAt + wait : undefined;
   }
 
   #ping(): void {

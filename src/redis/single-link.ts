@@ -31,7 +31,10 @@ export class ClusterModeError extends Error {
 
 /** A client that publishes and one that subscribes. When either fails, the whole link does. */
 export class SingleLink extends Link {
-  protected publisher!: Publisher;
+  readonly publisher = new Publisher({
+    publish: (channel, message) => this.command(['PUBLISH', channel, message]) as Promise<number>,
+    count: async (channel) => Number(flatten(await this.command(['PUBSUB', 'NUMSUB', channel]))[1]),
+  });
   readonly #source: ClientSource;
   readonly #subscribed = new Set<string>();
   readonly #probes = new Map<Client, Probe>();
@@ -84,11 +87,6 @@ export class SingleLink extends Link {
     // One may have been closed while the other was still connecting.
     if (!clients.every(({ isOpen }) => isOpen)) throw new Error('The socket closed');
     [this.#outbound, this.#inbound] = clients;
-    this.publisher = new Publisher({
-      publish: (channel, message) => this.command(['PUBLISH', channel, message]) as Promise<number>,
-      count: async (channel) =>
-        Number(flatten(await this.command(['PUBSUB', 'NUMSUB', channel]))[1]),
-    });
   }
 
   protected closeClients(): void {

@@ -2,7 +2,7 @@ import { once } from 'node:events';
 import { readFileSync } from 'node:fs';
 import type { AddressInfo } from 'node:net';
 import { createServer } from 'node:tls';
-import { createClient, createClientPool, createCluster } from 'redis';
+import { createClient, createClientPool } from 'redis';
 import { describe, expect, test, vi } from 'vitest';
 import { redisBackplane } from 'wirepeer/redis';
 import { closing } from '../support/cleanup.js';
@@ -21,7 +21,6 @@ import { relay } from '../support/relay.js';
 
 test.each([
   [{ url: 'redis://127.0.0.1', client: createClient() }, 'not both'],
-  [{ client: createCluster({ rootNodes: [] }) }, 'Redis Cluster'],
   [{ client: createClientPool() }, 'createClient or createSentinel'],
   [{ url: 'redis://:100%sure@127.0.0.1' }, /^(?!.*sure).*"%25".*encodeURIComponent/],
   [{ url: 'redis://:a#b@127.0.0.1' }, 'encodeURIComponent'],
@@ -66,14 +65,14 @@ describe.skipIf(!redisPath)('a node', { timeout: 60_000 }, () => {
   });
 
   test.each([[[]], [['--rename-command', 'HELLO', '']]])(
-    'does not start on a Redis in cluster mode: %j',
+    'does not start on a Redis Cluster that has no slots: %j',
     async (settings) => {
       const bus = ['--cluster-port', `${await freePort()}`];
       const { url } = await redis('--cluster-enabled', 'yes', ...bus, ...settings);
       await expect(node({ client: createClient({ url, RESP: 2 }) })).rejects.toThrow(
-        'cluster mode',
+        'None of its slots',
       );
-      if (settings.length === 0) await expect(node({ url })).rejects.toThrow('cluster mode');
+      if (settings.length === 0) await expect(node({ url })).rejects.toThrow('None of its slots');
     },
   );
 

@@ -14,6 +14,8 @@ export interface Backplane {
 export interface BackplaneListener {
   onMessage(channel: string, message: string): void;
   onError(error: Error): void;
+  /** @internal Says that a channel is heard again. Its messages were lost until now. */
+  onRestored?(): void;
 }
 
 /** One node's connection to a backplane. */

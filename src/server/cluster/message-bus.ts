@@ -135,6 +135,8 @@ export class MessageBus {
         this.#noteFailure();
         this.#report(error);
       },
+      // One shard of a broker can stay away long after its error, while the beats go on.
+      onRestored: () => this.failures++,
     });
     await this.#connection.subscribe(EVERYONE);
     await this.#connection.subscribe(nodeChannel(this.node));
