@@ -65,6 +65,8 @@ export class TopicBatcher {
   readonly #writes = new Queue<Operation>();
   /** It needs no cap: a topic that is being read has at most two reads under way. */
   readonly #reads = new Queue<Operation>();
+  /** The partitions whose move has outlasted the tries. Waiting again would hold up all topics. */
+  readonly #halfMoved = new Set<number>();
   #queuedBytes = 0;
   /** Set while there are operations, and resolves once all are settled. */
   flushed: Promise<void> | undefined;
@@ -148,13 +150,16 @@ export class TopicBatcher {
       link = this.#readyLink();
       const sent = this.#budget ? [...steps, USAGE] : steps;
       const call = (): string[] => this.#argumentsFor(partition, sent, replyBytes);
-      const replies = (await evaluate(link, call)) as [string, string, unknown?][];
+      const maxTries = this.#halfMoved.has(partition) ? 1 : MIGRATION_TRIES;
+      const replies = (await evaluate(link, call, maxTries)) as [string, string, unknown?][];
+      this.#halfMoved.delete(partition);
       const usage = this.#budget && replies.pop()![2];
       if (usage) this.#budget.record(partition, toUsage(usage as number[]));
       return replies.map(([status, text, result]) =>
         status === 'ok' ? [text, result] : failureOfReply(new Error(text), status === 'unsure'),
       );
     } catch (cause) {
+      if (isMigrating(cause)) this.#halfMoved.add(partition);
       // The script catches its own errors, so an error from Redis means that it did not start.
       const failure: Failure = isErrorReply(cause)
         ? failureOfReply(cause)
@@ -190,16 +195,16 @@ export class TopicBatcher {
 }
 
 /** `call` gives the count of the keys, the keys and the arguments, afresh for each try. */
-async function evaluate(link: Link, call: () => string[]): Promise<unknown> {
+async function evaluate(link: Link, call: () => string[], maxTries: number): Promise<unknown> {
   let script = ['EVALSHA', SCRIPT_SHA];
-  for (let tries = 1; ; tries++) {
+  for (let tries = 1; ;) {
     const args = call();
     try {
       return await link.command([...script, ...args], args[1]!);
     } catch (error) {
-      if (tries === MIGRATION_TRIES) throw error;
-      if (toError(error).message.startsWith('NOSCRIPT')) script = ['EVAL', TOPIC_SCRIPT];
-      else if (!isMigrating(error)) throw error;
+      const lacksScript = script[0] === 'EVALSHA' && toError(error).message.startsWith('NOSCRIPT');
+      if (lacksScript) script = ['EVAL', TOPIC_SCRIPT];
+      else if (!isMigrating(error) || ++tries > maxTries) throw error;
       else await new Promise<void>((resolve) => startTimer(MIGRATION_DELAY, resolve));
     }
   }

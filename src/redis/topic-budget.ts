@@ -9,7 +9,9 @@ import { PARTITIONS } from './topic-layout.js';
 const MARGIN = 1 / 16;
 /** A node looks at all partitions again once it has itself used up this much of the room that it saw. */
 const SHARE_OF_ROOM = 1 / 16;
-/** Before it trims, its estimates must be newer than this, in ms, since items also expire. */
+/** Once its estimates are old, others may have used that room. It then writes only this part of the bound. */
+const SHARE_WHEN_STALE = 1 / 256;
+/** Estimates are old after this many ms. It does not trim by old ones, since items also expire. */
 const MAX_SURVEY_AGE = 1000;
 
 /** The bytes of the topics with their items, and of the topics alone. Each has a bound. */
@@ -44,7 +46,8 @@ export class TopicBudget {
   /** What the clock of Redis was ahead of `performance.now`, at the last reply. */
   #clockOffset = 0;
   #surveyedAt = -Infinity;
-  /** How much more this node may write before its next survey. */
+  /** How much this node has written since its last survey, and how much it may. */
+  #written = 0;
   #allowance = 0;
 
   constructor(limits: LogLimits, visit: Visit) {
@@ -54,7 +57,7 @@ export class TopicBudget {
 
   record(partition: number, usage: Usage): void {
     this.#usage.set(partition, usage);
-    this.#allowance -= usage.growth;
+    this.#written += usage.growth;
     this.#clockOffset = usage.now - performance.now();
   }
 
@@ -76,10 +79,12 @@ export class TopicBudget {
     const limit = maxTotalBytes * (1 - MARGIN);
     const isOver = this.#sum('total') > limit || this.#sum('overhead') > maxOverheadBytes;
     const isStale = performance.now() - this.#surveyedAt > MAX_SURVEY_AGE;
-    const surveys = this.#allowance < 0 || (isOver && isStale);
+    const needsFresh = isOver || this.#written > maxTotalBytes * SHARE_WHEN_STALE;
+    const surveys = this.#written > this.#allowance || (isStale && needsFresh);
     if (surveys) {
       await Promise.all(Array.from({ length: PARTITIONS }, (_, each) => this.#visit(each)));
       this.#surveyedAt = performance.now();
+      this.#written = 0;
     }
     await this.#shrink('overhead', maxOverheadBytes, maxOverheadBytes);
     await this.#shrink('total', limit, maxTotalBytes * (1 - 2 * MARGIN));
