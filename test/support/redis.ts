@@ -66,43 +66,6 @@ export async function sentinelGroup(password?: string) {
   return { master, replica, options, url: `redis://127.0.0.1:${port}` };
 }
 
-/**
- * Starts a Redis Cluster of three masters, each with a replica unless `replicas` is false. Each node
- * has a client of the test's own, as `admin`.
- */
-export async function redisCluster({ replicas = true, settings = [] as string[] } = {}) {
-  async function start() {
-    const own = ['--cluster-enabled', 'yes', '--cluster-node-timeout', '1500'];
-    const bus = `${await freePort()}`;
-    const started = await redis(...own, '--cluster-port', bus, ...settings);
-    const client = await admin(started.url);
-    const run = (...args: unknown[]) => client.sendCommand<any>(args.map(String));
-    return Object.assign(started, { bus, admin: client, run, id: await client.clusterMyId() });
-  }
-  const nodes = [];
-  while (nodes.length < (replicas ? 6 : 3)) nodes.push(await start());
-  const [masters, copies] = [nodes.slice(0, 3), nodes.slice(3)];
-  const slotAt = (n: number) => Math.round((n * 16384) / 3);
-  for (const [n, { run }] of masters.entries()) {
-    await run('CLUSTER', 'SET-CONFIG-EPOCH', n + 1);
-    await run('CLUSTER', 'ADDSLOTSRANGE', slotAt(n), slotAt(n + 1) - 1);
-  }
-  for (const [n, { run }] of nodes.entries()) {
-    for (const { port, bus } of nodes.slice(0, n))
-      await run('CLUSTER', 'MEET', '127.0.0.1', port, bus);
-  }
-  for (const [n, { run, admin }] of copies.entries()) {
-    await vi.waitFor(() => run('CLUSTER', 'REPLICATE', masters[n]!.id), patient);
-    await vi.waitUntil(async () => /master_link_status:up/.test(await admin.info()), patient);
-  }
-  for (const { admin, run } of nodes) {
-    await vi.waitUntil(async () => /cluster_state:ok/.test(await admin.clusterInfo()), patient);
-    const listed = async () => `${await run('CLUSTER', 'NODES')}`.match(/slave/g)?.length ?? 0;
-    await vi.waitUntil(async () => (await listed()) === copies.length, patient);
-  }
-  return { url: masters[0]!.url, masters, replicas: copies, nodes };
-}
-
 /** The paths of a new key, and of a certificate for `localhost` that is its own authority. */
 export async function certificate() {
   const folder = scratch();
