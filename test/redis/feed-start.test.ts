@@ -20,12 +20,13 @@ async function board(resume: boolean, snapshot?: () => unknown) {
   const urls = { old: toRedis.url.replace('ws:', 'redis:'), new: store.url };
   /** The node of each opening of the feed. */
   const openings = new Inbox<string>();
+  const additions = new Inbox();
   const topicAt = (name: string): Topic<unknown> =>
     (name === 'old' ? nodes.old : nodes.next).topic('board');
   const nodes = await deployment((name) => ({
     backplane: redisBackplane({ url: urls[name] }),
     methods: {
-      add: ([task]) => topicAt(name).publish(task),
+      add: ([task]) => (additions.push(task), topicAt(name).publish(task)),
       feed(_, { cursor, signal }) {
         openings.push(name);
         return topicAt(name).read({ after: cursor, signal, ...(snapshot && { snapshot }) });
@@ -41,6 +42,7 @@ async function board(resume: boolean, snapshot?: () => unknown) {
     ...nodes,
     peer,
     openings,
+    additions,
     holdRedis: () => fromRedis.forEach((socket) => socket.pause()),
     releaseRedis: () => fromRedis.forEach((socket) => socket.resume()),
     /** Publishes 2 once the feed has opened again, so that a feed that skips 1 has an item to show. */
@@ -57,10 +59,11 @@ const firstOf = (stream: AsyncIterator<unknown>) =>
 
 describe.skipIf(!redisPath).each([true, false])('with resume %s', (resume) => {
   test('a feed that opens just as close() begins gets the item added with it', async () => {
-    const { peer, openings, retire, addAnotherLater } = await board(resume);
+    const { peer, openings, additions, retire, addAnotherLater } = await board(resume);
     const stream = peer.stream('feed');
     const [first, added] = [firstOf(stream), peer.request('add', [1])];
-    await openings.next();
+    // On a busy machine the two start in different turns, and close() would refuse the second.
+    await Promise.all([openings.next(), additions.next()]);
     addAnotherLater();
     await Promise.all([retire(), added]);
     expect(await first).toBe(1);
