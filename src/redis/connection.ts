@@ -48,6 +48,7 @@ export class RedisConnection implements BackplaneConnection {
   #state: 'opening' | 'up' | 'replica' | 'down' | 'closed' = 'opening';
   #cancelRetry?: Cancel;
   #lastFailure: unknown;
+  #lastSubscribed?: Promise<void>;
   #inFlightSize = 0;
   #log?: RedisTopicLog;
 
@@ -132,9 +133,15 @@ export class RedisConnection implements BackplaneConnection {
     return (this.#isCluster ? withBraces(name) : name).slice(this.#prefix.length);
   }
 
+  /**
+   * Resolves after the earlier ones, even those of other shards. A peer that has joined a room can
+   * then be reached as its user too, whose subscription nobody waits for.
+   */
   async #subscribe(name: string): Promise<void> {
     this.#wantedChannels.add(name);
-    await this.#readyLink().reconcile(name);
+    const subscribed = this.#readyLink().reconcile(name);
+    this.#lastSubscribed = Promise.allSettled([this.#lastSubscribed, subscribed]).then(ignore);
+    await Promise.all([subscribed, this.#lastSubscribed]);
   }
 
   async #unsubscribe(name: string): Promise<void> {

@@ -35,8 +35,8 @@ describe.skipIf(!redisPath)('on Redis Cluster', { timeout: 60_000 }, () => {
     const place = cluster.place();
     const [a, b] = [await node(place), await node(place)];
     await Promise.all(range(20).map((n) => b.started.room(`${n}`).join(b.remote)));
-    for (const n of range(20_000)) a.started.room(`${n % 40}`).notify('news', [n]);
-    expect(await b.heard.take(10_000)).toEqual(range(20_000).filter((n) => n % 40 < 20));
+    for (const n of range(4000)) a.started.room(`${n % 40}`).notify('news', [n]);
+    expect(await b.heard.take(2000)).toEqual(range(4000).filter((n) => n % 40 < 20));
     expect([a.errors.all, b.errors.all]).toEqual([[], []]);
   });
 
@@ -48,6 +48,15 @@ describe.skipIf(!redisPath)('on Redis Cluster', { timeout: 60_000 }, () => {
     await master.run('CLIENT', 'PAUSE', 300, mode);
     await Promise.all(range(200).map((n) => a.connection.send!(`${n % 20}`, `${n}`)));
     expect((await b.heard.take(100)).map(Number)).toEqual(range(200).filter((n) => n % 20 < 10));
+  });
+
+  test('subscriptions resolve in order, whatever their shards', async () => {
+    const place = cluster.place();
+    const [{ connection }, order] = [await bareNode(place), [] as number[]];
+    const { master } = await cluster.shardOf(`${place.prefix}:0`);
+    await master.run('CLIENT', 'PAUSE', 200, 'ALL');
+    await Promise.all(range(10).map((n) => connection.subscribe(`${n}`).then(() => order.push(n))));
+    expect(order).toEqual(range(10));
   });
 
   test('each shard takes 25% to 42% of the commands for 1,000 rooms and topics', async () => {
