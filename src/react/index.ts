@@ -49,12 +49,9 @@ export interface Hooks<Remote, Data, Local> {
    * Renders its children at once. In a browser it calls `connect` once, and closes that peer when it
    * unmounts. For a new peer, as when the user changes, give it a new `key`.
    */
-  Provider: (props: {
-    connect: () => Peer<Remote, Data, Local>;
-    children?: ReactNode;
-  }) => ReactElement;
+  Provider: Provider<Remote, Data, Local>;
   /** The peer, to call in effects and event handlers. It is the same object at every render. */
-  usePeer: () => Peer<Remote, Data, Local>;
+  usePeer: UsePeer<Remote, Data, Local>;
   /** The peer's `state`, and why it was last disconnected. */
   useStatus: () => Status;
   /**
@@ -68,13 +65,21 @@ export interface Hooks<Remote, Data, Local> {
    *
    * @example useHandler('toast', ({ text }) => show(text));
    */
-  useHandler: UseHandler<Local, Peer<Remote, Data, Local>>;
+  useHandler: UseHandler<Remote, Data, Local>;
   /**
    * The requests of this name that wait for an answer, for a person to give.
    *
    * @example const [ask] = useRequests('approve');
    */
   useRequests: UseRequests<Local>;
+}
+
+export interface Provider<Remote, Data, Local> {
+  (props: { connect: () => Peer<Remote, Data, Local>; children?: ReactNode }): ReactElement;
+}
+
+export interface UsePeer<Remote, Data, Local> {
+  (): Peer<Remote, Data, Local>;
 }
 
 export interface StreamState<Data> extends Progress<Data> {
@@ -103,8 +108,11 @@ export interface UseStream<Remote> {
   ): StreamState<Data>;
 }
 
-export interface UseHandler<Local, Self> {
-  <M extends MethodName<Local>>(name: M, handler: LocalHandler<Local, M, CallContext<Self>>): void;
+export interface UseHandler<Remote, Data, Local> {
+  <M extends MethodName<Local>>(
+    name: M,
+    handler: LocalHandler<Local, M, CallContext<Peer<Remote, Data, Local>>>,
+  ): void;
 }
 
 export interface UseRequests<Local> {

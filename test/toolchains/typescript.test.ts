@@ -1,4 +1,4 @@
-import { symlinkSync, writeFileSync } from 'node:fs';
+import { mkdirSync, symlinkSync, writeFileSync } from 'node:fs';
 import { createRequire } from 'node:module';
 import { join } from 'node:path';
 import { expect, test } from 'vitest';
@@ -12,7 +12,6 @@ const PROGRAM = `
   import { type AsJson, connect, method, richValues, type Schema } from 'wirepeer';
   import 'wirepeer/lite';
   import 'wirepeer/otel';
-  import 'wirepeer/react';
   import 'wirepeer/protocol';
   import 'wirepeer/redis';
   import { serve } from 'wirepeer/server';
@@ -54,6 +53,29 @@ const PROGRAM = `
     const start = <M extends object>(methods: M) => serve({ port: 0, methods });
   }`;
 
+/** It imports nothing else of ours, so its declarations can use only the names in that entry. */
+const hooksModule = (server: string) => `
+  import { createHooks } from 'wirepeer/react';
+  import type { App } from '${server}';
+
+  export const hooks = createHooks<App>();
+  export const { Provider, usePeer, useStatus, useStream, useHandler, useRequests } = hooks;
+  export const untyped = createHooks();
+  export const useTicks = () => useStream('ticks', undefined, { reduce: (all, n) => [...all, n], initial: [] });
+  export const useAsk = () => useRequests('ask')[0];
+  useTicks().data satisfies number[];
+  useAsk()?.params satisfies [string];`;
+
+/** TypeScript 5.0 can declare `start` only if `Context` is imported by name. */
+const SERVER = `
+  import { type Context, method } from 'wirepeer';
+  import { serve } from 'wirepeer/server';
+
+  const open = method.for<{ ask(params: [string]): boolean }>();
+  const methods = { now: open({}, () => new Date()), async *ticks() { yield 1; } };
+  const start = () => serve({ port: 0, methods });
+  export type App = Awaited<ReturnType<typeof start>>;`;
+
 test('the README names the least TypeScript that is tested', () => {
   const { versionMajorMinor } = require('least-typescript');
   expect(read('README.md')).toContain(`TypeScript ${versionMajorMinor} or later`);
@@ -64,10 +86,23 @@ test.each(['least-typescript', 'typescript'])(
   async (name) => {
     const cwd = await installInto(scratch(), await pack());
     const nodeTypes = name === 'typescript' ? root : join(root, 'test/toolchains');
-    symlinkSync(join(nodeTypes, 'node_modules/@types'), join(cwd, 'node_modules/@types'));
-    const files = ['esm.mts', 'cjs.cts'];
-    for (const file of files) writeFileSync(join(cwd, file), PROGRAM);
-    const flags = '--strict --exactOptionalPropertyTypes --noEmit --module node16 --target es2021';
+    mkdirSync(join(cwd, 'node_modules/@types'));
+    for (const [types, install] of Object.entries({ node: nodeTypes, react: root })) {
+      const path = `node_modules/@types/${types}`;
+      symlinkSync(join(install, path), join(cwd, path));
+    }
+    const files = ['m', 'c'].flatMap((kind) =>
+      Object.entries({
+        program: PROGRAM,
+        server: SERVER,
+        hooks: hooksModule(`./server.${kind}js`),
+      }).map(([name, code]) => {
+        writeFileSync(join(cwd, `${name}.${kind}ts`), code);
+        return `${name}.${kind}ts`;
+      }),
+    );
+    const flags =
+      '--strict --exactOptionalPropertyTypes --declaration --outDir out --module node16 --target es2021';
     const tsc = [require.resolve(`${name}/bin/tsc`), ...flags.split(' '), '--types', 'node'];
     expect(await launch('node', [...tsc, ...files], { cwd }).done).toMatchObject({
       code: 0,
