@@ -11,6 +11,7 @@ function bundle(contents: string) {
     minify: true,
     format: 'esm',
     platform: 'browser',
+    external: ['react'],
     metafile: true,
     write: false,
     logLevel: 'error',
@@ -34,6 +35,15 @@ test.each([
   const { outputFiles } = await bundle(`export { connect } from '${entry}'`);
   const size = gzipSync(outputFiles[0]!.contents, { level: 9 }).length;
   expect(size).toBeLessThanOrEqual(budget);
+});
+
+test('wirepeer/react adds at most 6,500 bytes to connect, and so no second peer', async () => {
+  const sizeWith = async (more: string) => {
+    const { outputFiles } = await bundle(`export { connect } from 'wirepeer'; ${more}`);
+    return gzipSync(outputFiles[0]!.contents, { level: 9 }).length;
+  };
+  const added = (await sizeWith("export * from 'wirepeer/react'")) - (await sizeWith(''));
+  expect(added).toBeLessThanOrEqual(6500);
 });
 
 test.each(['index', 'lite', 'protocol'])(

@@ -1,4 +1,4 @@
-import { cpSync, mkdirSync, symlinkSync, writeFileSync } from 'node:fs';
+import { cpSync, existsSync, mkdirSync, symlinkSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { pathToFileURL } from 'node:url';
 import { describe, expect, test } from 'vitest';
@@ -51,6 +51,17 @@ describe('the package', { timeout: 300_000 }, () => {
     const across = `import('wirepeer').then(({ RpcError }) =>
       console.log(new (require('wirepeer').RpcError)(1, '') instanceof RpcError))`;
     expect(await run('node', ['-e', across], { cwd: folder })).toBe('true\n');
+
+    // All of the above has run without React.
+    expect(existsSync(join(folder, 'node_modules/react'))).toBe(false);
+    for (const name of ['react', 'react-dom'])
+      symlinkSync(join(root, 'node_modules', name), join(folder, 'node_modules', name));
+    const render = `const { createElement } = require('react');
+      const { Provider, useStatus } = require('wirepeer/react').createHooks();
+      const page = createElement(Provider, { connect() {} }, createElement(() => useStatus().state));
+      console.log(require('react-dom/server').renderToString(page))`;
+    const flags = ['--no-experimental-require-module', '-e'];
+    expect(await run('node', [...flags, render], { cwd: folder })).toBe('connecting\n');
   });
 
   test.each(['mts', 'cts'])(

@@ -2,6 +2,7 @@ import { cpSync, existsSync, readFileSync, symlinkSync, writeFileSync } from 'no
 import { createRequire } from 'node:module';
 import { dirname, join } from 'node:path';
 import { expect, test } from 'vitest';
+import { browser, chromiumPath } from '../support/browser.js';
 import { installInto, pack } from '../support/package.js';
 import { client } from '../support/peers.js';
 import { launch, root, run, scratch } from '../support/programs.js';
@@ -13,7 +14,7 @@ test.each([
   ['next15', 'wirepeer', []],
   ['next16', 'wirepeer/server', ['--webpack']],
 ])(
-  '%s works in a route that first imports %s, and as a custom server',
+  '%s works in a route that first imports %s, as a custom server, and with the hooks',
   async (name, first, flags) => {
     const cwd = await installInto(scratch(), await pack());
     expect(existsSync(join(cwd, 'node_modules/bufferutil'))).toBe(false);
@@ -43,5 +44,17 @@ test.each([
     expect(await (await fetch(`${origin}/about`, { headers })).text()).toContain('A page');
     const peer = client(`${origin}/rpc`, { reconnect: false });
     for (let n = 0; n < 20; n++) expect(await peer.request('echo', params)).toEqual(params);
+
+    const html = await (await fetch(`${origin}/hooks`, { headers })).text();
+    expect(html).toContain('<p>connecting, no dials, 0 requests</p>');
+    if (!chromiumPath) return;
+    const { open, errors } = await browser();
+    const page = await open(`${origin}/hooks`);
+    // One is the page's, and one is that of `peer`.
+    await page.getByText('open, 2 dials, 0 requests').waitFor();
+    const logged = (await page.consoleMessages()).filter(
+      (message) => !message.location().url.endsWith('favicon.ico'),
+    );
+    expect([...errors, ...logged.map((message) => message.text())]).toEqual([]);
   },
 );
