@@ -87,10 +87,15 @@ export interface StreamState<Data> extends Progress<Data> {
   readonly restart: () => void;
 }
 
+/** From an optional `initial`, the compiler would infer `Initial` without its `undefined`. */
+type LastItemOptions<Initial> = ReadOptions & { reduce?: undefined } & (
+    { initial: Initial } | { initial?: undefined }
+  );
+
 export interface UseStream<Remote> {
   <M extends StreamName<Remote> | WrongName, Initial = undefined>(
     method: M & string,
-    ...args: Args<Remote, M, [options?: ReadOptions & { initial?: Initial; reduce?: undefined }]>
+    ...args: Args<Remote, M, [options?: LastItemOptions<Initial>]>
   ): StreamState<Item<Remote, M> | Initial>;
   // From `[]` the compiler would take the data for a `never[]`, before it looked at a generic `reduce`.
   <M extends StreamName<Remote> | WrongName, Data extends readonly unknown[]>(

@@ -38,6 +38,10 @@ test('without reduce, data is the last item', () => {
   expectTypeOf(useStream('chat.feed', params).data).toEqualTypeOf<Message | undefined>();
   const { data } = useStream('chat.feed', params, { initial: null, enabled: false });
   expectTypeOf(data).toEqualTypeOf<Message | null>();
+  const maybe = useStream('chat.feed', params, { initial: data ?? undefined });
+  expectTypeOf(maybe.data).toEqualTypeOf<Message | undefined>();
+  const bare = useStream('chat.feed', params, { enabled: false });
+  expectTypeOf(bare.data).toEqualTypeOf<Message | undefined>();
   // @ts-expect-error The params are missing.
   useStream('chat.feed');
   // @ts-expect-error It is no stream.
