@@ -25,6 +25,10 @@ async function small(options = {}) {
         return n;
       },
       make: async ([bytes]: [number]) => text(bytes),
+      async *items([n]: [number]) {
+        seen.order.push(n);
+        for (;;) yield text(30_000);
+      },
       async untilAborted([n]: [number], { signal }: any) {
         seen.order.push(n);
         seen.running++;
@@ -141,6 +145,23 @@ describe('maxTotalBytes', () => {
     release.open();
     await pass(8000);
     expect(senders.map(({ frames }) => frames.all.length)).toEqual(many(12, () => 4));
+  });
+
+  test('a client that goes past it, and reads no stream, does not keep large calls out', async () => {
+    const { url, release, seen } = await small();
+    const pass = manualTicks(url);
+    const hoarders = await Promise.all(many(4, () => bare(url)));
+    for (const { send } of hoarders)
+      for (let n = 0; n < 300; n++) send(request(n, 'rpc.stream', ['items', [n], 1]));
+    await untilStill(url, seen);
+    await pass(1000);
+    release.open();
+    const answers = [];
+    const call = client(url, { heartbeat: false }).request('hold', [0, text(1.5 * MIB)]);
+    void call.then((answer) => answers.push(answer));
+    // Each of the four may have its turn first.
+    for (let seconds = 0; seconds < 60 && answers.length === 0; seconds++) await pass(1000);
+    expect(answers).toEqual([0]);
   });
 
   test('the handlers of a client that leaves while it is held back are aborted', async () => {
