@@ -24,12 +24,7 @@ export function Board({
   onLogin(login: Login | null): void;
 }): ReactNode {
   const { state, cause } = useStatus();
-  // `cursor` says that the feed goes on after a cut, even one that comes before its first item.
-  const feed = useStream('tasks.feed', undefined, {
-    reduce: applyChange,
-    initial: undefined,
-    cursor: undefined,
-  });
+  const feed = useStream('tasks.feed', undefined, { reduce: applyChange, initial: undefined });
   const [error, setError] = useState<Error>();
   // It is kept here, since a card that changes its column loses its own state.
   const [progress, setProgress] = useState<Record<string, number | undefined>>({});

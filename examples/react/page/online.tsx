@@ -11,11 +11,7 @@ export function Online({
   run(action: Promise<unknown>): void;
 }): ReactNode {
   const peer = usePeer();
-  const { data } = useStream('members.online', undefined, {
-    reduce: applyPresence,
-    initial: [],
-    cursor: undefined,
-  });
+  const { data } = useStream('members.online', undefined, { reduce: applyPresence, initial: [] });
   // Presence lists connections, and a user has two in a copied tab or during a deploy.
   const roles = new Map(data.map(({ user, state }) => [user!, state.role]));
 
