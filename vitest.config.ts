@@ -10,6 +10,7 @@ const BUILD = 'test/support/build.ts';
 /** The folders of test/ that `npm test` leaves to `npm run test:all`, with their own settings. */
 const slowSuites: Record<string, TestProjectInlineConfiguration['test']> = {
   cli: { globalSetup: BUILD },
+  examples: { globalSetup: BUILD },
   frameworks: { globalSetup: BUILD, testTimeout: 120_000 },
   load: { globalSetup: BUILD },
   package: { globalSetup: BUILD },
@@ -69,7 +70,7 @@ const browserBuild: TestProjectInlineConfiguration = {
     name: 'browser-build',
     include: ['test/**/*.test.ts'],
     exclude: [
-      ...[...Object.keys(slowSuites), 'examples', 'util'].map((name) => `test/${name}/**`),
+      ...[...Object.keys(slowSuites), 'util'].map((name) => `test/${name}/**`),
       // The harness watches the `Outbox` of src/, and a page has no transport for `ws`.
       'test/harness.test.ts',
       'test/transport/{node-ws,write-coalescer}.test.ts',

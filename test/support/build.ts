@@ -16,6 +16,7 @@ declare module 'vitest' {
 const NEEDED: Record<string, Build> = {
   fast: 'quick',
   cli: 'quick',
+  examples: 'quick',
   load: 'quick',
   redis: 'quick',
   frameworks: 'code',
