@@ -447,26 +447,23 @@ describe.runIf(chromiumPath).each([
   });
 
   test('the recipe for TanStack Query cancels, and refetches after a fresh session', async () => {
-    const calls = new Inbox<{ signal: AbortSignal; answer: (teams: string[]) => void }>();
-    const teams = (_: unknown, { signal }: any) =>
-      new Promise((answer) => calls.push({ signal, answer }));
+    const signals: AbortSignal[] = [];
+    let answer: unknown = new Promise(() => {});
+    const teams = (_: unknown, { signal }: any) => (signals.push(signal), answer);
     const { page, link } = await start({ methods: { teams } });
-    const live = () =>
-      vi.waitUntil(() => calls.all.find(({ signal }) => !signal.aborted), PATIENCE);
     const render = (inner: string) =>
       page.render(`<query.QueryClientProvider client={(window.client ??= new query.QueryClient())}>
         <App>${inner}</App></query.QueryClientProvider>`);
     await render('<Teams />');
-    const { signal } = await live();
+    await until(() => expect(signals.some(({ aborted }) => !aborted)).toBe(true));
     await render('');
-    await until(() => expect(signal.aborted).toBe(true));
+    await until(() => expect(signals.every(({ aborted }) => aborted)).toBe(true));
 
+    answer = ['red'];
     await render('<Teams />');
-    (await live()).answer(['red']);
     await page.shows('last.teams', ['red']);
-    calls.all.length = 0;
+    answer = ['red', 'blue'];
     link.wire.cut();
-    (await live()).answer(['red', 'blue']);
     await page.shows('last.teams', ['red', 'blue']);
   });
 });
