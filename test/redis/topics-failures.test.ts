@@ -1,3 +1,4 @@
+import { setTimeout as delay } from 'node:timers/promises';
 import { describe, expect, test } from 'vitest';
 import { expectExpired, follow, publishAll, range, take } from '../server/topics/contract.js';
 import { events, failure } from '../support/peers.js';
@@ -30,6 +31,8 @@ describe.skipIf(!redisPath)('topics when Redis fails', () => {
     await cutOff();
     expect((await failure(far.publish('lost'))).message).toMatch(/was not stored.*unavailable/);
     const late = [take(far.read(), 300), take(far.read({ after }), 300)];
+    // The first finds its start by the clock, later by however long its request takes to reach Redis.
+    await delay(500);
     await publishAll(near, range(300));
     link.up = true;
     expect(await Promise.all(late)).toEqual([range(300), range(300)]);
